@@ -1,0 +1,52 @@
+"""Noise and priors that are not Gaussian."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kf_estimator.core.arrays import Array
+
+
+def is_density(value: object) -> bool:
+    return hasattr(value, "logpdf") and hasattr(value, "rvs")
+
+
+class Density:
+    """A frozen scipy.stats distribution, or anything with its `rvs` and `logpdf`.
+
+    A distribution of one variable applies to each component independently.
+    """
+
+    def __init__(self, distribution: Any, size: int | None = None) -> None:
+        self._distribution = distribution
+        drawn = np.asarray(distribution.rvs(size=2, random_state=np.random.default_rng(0)))
+        self._is_joint = drawn.ndim > 1
+        self.size = drawn.shape[1] if self._is_joint else size or 1
+        if size not in (None, self.size):
+            raise ValueError(f"the distribution has {self.size} components, not {size}")
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        shape = count if self._is_joint else (count, self.size)
+        drawn = self._distribution.rvs(size=shape, random_state=generator)
+        return np.array(drawn, dtype=float, order="C").reshape(count, self.size)
+
+    def log_density(self, rows: Array) -> Array:
+        """Return the log density of each row; a NaN component of independent noise is left out."""
+        if self._is_joint:
+            if np.isnan(rows[0]).any():
+                raise ValueError("a joint noise density cannot leave out a missing component")
+            return np.asarray(self._distribution.logpdf(rows), dtype=float).reshape(len(rows))
+        present = ~np.isnan(rows[0])
+        return np.asarray(self._distribution.logpdf(rows[:, present]), dtype=float).sum(axis=1)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return mean and covariance: as stated, else from samples. They are NaN if infinite."""
+        stated = getattr(self._distribution, "cov" if self._is_joint else "var", None)
+        if stated is None:
+            drawn = self.sample(100_000, np.random.default_rng(0))
+            return drawn.mean(axis=0), np.atleast_2d(np.cov(drawn.T))
+        mean, spread = (x() if callable(x) else x for x in (self._distribution.mean, stated))
+        covariance = np.array(spread) if self._is_joint else np.diag(np.full(self.size, spread))
+        return np.full(self.size, mean), np.where(np.isinf(covariance), np.nan, covariance)

@@ -1,0 +1,168 @@
+"""Dense linear algebra for small matrices, where plain loops that skip zeros beat BLAS.
+
+Factors are upper triangular, P = UᵀU. A direction without variance is a row of zeros, and the
+solvers pass over it. So singular covariances and missing components need no special case.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kf_estimator.core.arrays import Array
+from kf_estimator.core.native import Matrix, Vector, flat, inner, kernel, scratch
+
+# A pivot this small beside its diagonal entry is rounding; one this negative is not.
+_ROUNDING = 4e-15
+_INDEFINITE = -1e-6
+
+
+@inner
+def assign(target: Vector, source: Vector) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inner
+def assign_matrix(target: Matrix, source: Matrix) -> None:
+    assign(flat(target), flat(source))
+
+
+@inner
+def fill(target: Vector, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@inner
+def all_finite(values: Vector) -> bool:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * 0.0
+    return total == 0.0
+
+
+@inner
+def dot(left: Vector, right: Vector) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@inner
+def add_scaled(target: Vector, scale: float, source: Vector) -> None:
+    for i in range(len(source)):
+        target[i] += scale * source[i]
+
+
+@inner
+def transpose(target: Matrix, source: Matrix) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[j, i] = source[i, j]
+
+
+@inner
+def symmetrize(matrix: Matrix) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i] = 0.5 * (matrix[i, j] + matrix[j, i])
+
+
+@inner
+def add_product(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
+    """target += scale · left · right; fastest with the sparser matrix on the left."""
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                add_scaled(target[i], scale * left[i, k], right[k])
+
+
+@inner
+def add_gram(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
+    """target += scale · leftᵀ · right."""
+    transposed = scratch((left.shape[1], left.shape[0]))
+    transpose(transposed, left)
+    add_product(target, scale, transposed, right)
+
+
+@inner
+def add_congruence(target: Matrix, outer: Matrix, middle: Matrix, half: Matrix) -> None:
+    """target += outer · middle · outerᵀ, leaving outer · middle in `half`."""
+    fill(flat(half), 0.0)
+    add_product(half, 1.0, outer, middle)
+    transposed = scratch((half.shape[1], half.shape[0]))
+    transpose(transposed, half)
+    add_product(target, 1.0, outer, transposed)
+
+
+@inner
+def cholesky(factor: Matrix, matrix: Matrix) -> bool:
+    """Factor a semi-definite matrix. Return False if it is indefinite beyond rounding."""
+    size = len(matrix)
+    sound = True
+    assign_matrix(factor, matrix)
+    for i in range(size):
+        row = factor[i]
+        for k in range(i):
+            if factor[k, i] != 0.0:
+                add_scaled(row, -factor[k, i], factor[k])
+        pivot = row[i]
+        if pivot <= _ROUNDING * abs(matrix[i, i]):
+            sound = sound and pivot >= _INDEFINITE * abs(matrix[i, i])
+            fill(row, 0.0)
+            continue
+        scale = 1.0 / math.sqrt(pivot)
+        for j in range(size):
+            row[j] = row[j] * scale if j >= i else 0.0
+    return sound
+
+
+@inner
+def whiten(vector: Vector, factor: Matrix) -> None:
+    """vector = U⁻ᵀ vector, where U is the factor's leading block."""
+    for i in range(len(vector)):
+        if factor[i, i] == 0.0:
+            vector[i] = 0.0
+            continue
+        value = vector[i]
+        for k in range(i):
+            value -= factor[k, i] * vector[k]
+        vector[i] = value / factor[i, i]
+
+
+@inner
+def solve(rows: Matrix, factor: Matrix) -> None:
+    """rows = (UᵀU)⁻¹ rows."""
+    size = len(factor)
+    for i in range(size):
+        for k in range(i):
+            if factor[k, i] != 0.0:
+                add_scaled(rows[i], -factor[k, i], rows[k])
+        _divide(rows[i], factor[i, i])
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            if factor[i, k] != 0.0:
+                add_scaled(rows[i], -factor[i, k], rows[k])
+        _divide(rows[i], factor[i, i])
+
+
+@inner
+def _divide(row: Vector, pivot: float) -> None:
+    scale = 1.0 / pivot if pivot != 0.0 else 0.0
+    for j in range(len(row)):
+        row[j] *= scale
+
+
+@kernel
+def _cholesky(factor: Matrix, matrix: Matrix) -> bool:
+    return cholesky(factor, matrix)
+
+
+def square_root(covariance: Array) -> Array:
+    """Return the upper factor of a semi-definite matrix."""
+    factor = np.empty(covariance.shape)
+    _cholesky(factor, np.ascontiguousarray(covariance))
+    return factor

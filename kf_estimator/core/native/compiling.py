@@ -1,0 +1,64 @@
+"""The four kinds of compiled function."""
+
+from __future__ import annotations
+
+import functools
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+from kf_estimator.core.native.cache import cache_for
+from kf_estimator.core.native.memory import native_type
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No reference counting, and NaN instead of exceptions: a step checks its result once, at the end.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, on first use."""
+    with cache_for(function) as cache:
+        return cast(Function, numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    decorate = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, decorate(function))
+
+
+def shared(function: Function) -> Function:
+    """Leave a function as plain Python, and let compiled code call it too."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def signature_of(function: Callable[..., Any]) -> Any:
+    """Return the native signature that a function's annotations spell."""
+    hints = typing.get_type_hints(function, include_extras=True)
+    hints.pop("return")
+    return numba.int64(*map(native_type, hints.values()))
+
+
+class Routine:
+    """A compiled function that returns an integer and is reached by `call(address, ...)`."""
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def address(self) -> int:
+        with cache_for(self._function) as cache:
+            decorate = numba.cfunc(signature_of(self._function), cache=cache, **_OPTIONS)
+            self._compiled = decorate(self._function)
+        return int(self._compiled.address)
+
+
+routine = Routine

@@ -1,0 +1,212 @@
+"""Spaces: how to add a small vector to a point, and how to subtract two points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import kf_estimator.core.native as native
+import kf_estimator.core.rotations as rot
+from kf_estimator.core.arrays import Array, Indices, as_array, as_vector, require_finite
+from kf_estimator.core.linalg import add_product, add_scaled, assign, fill
+from kf_estimator.core.native import Matrix, flat, inner, kernel, scratch
+
+# Kernels keep their temporaries on the stack, which this bounds to under 3 MB.
+MAX_DIMENSION = 128
+
+# A layout lists what is not a plain number: an angle at stored index i as i, a rotation as ~i.
+
+
+class Space:
+    """A product of numbers, angles and rotations. Build one from the subclasses.
+
+    A point is stored as `size` numbers. A difference, and so a covariance, has `dimension`
+    coordinates, and those carry the `names`. The two differ by one for each rotation.
+    """
+
+    def __init__(self, names: Sequence[str], layout: Sequence[int] = ()) -> None:
+        self.names = tuple(names)
+        self.layout: Indices = np.array(layout, dtype=np.int64)
+        self.dimension = len(self.names)
+        self.size = self.dimension + sum(entry < 0 for entry in layout)
+        if not 0 < self.dimension <= MAX_DIMENSION:
+            raise ValueError(f"a space has 1 to {MAX_DIMENSION} coordinates, not {self.dimension}")
+        repeated = sorted({name for name in self.names if self.names.count(name) > 1})
+        if repeated:
+            raise ValueError(f"each coordinate needs a name of its own: {repeated} are repeated")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}{self.names}"
+
+    def index(self, name: str) -> int:
+        """Return a coordinate's place in a difference or a covariance."""
+        if name not in self.names:
+            raise ValueError(f"there is no coordinate {name!r}; there are {', '.join(self.names)}")
+        return self.names.index(name)
+
+    def stored_index(self, name: str) -> int:
+        """Return a coordinate's place in a point."""
+        index = self.index(name)
+        for entry in self.layout:
+            index += entry < 0 and ~entry + 2 < index
+        return int(index)
+
+    def origin(self) -> Array:
+        point = np.zeros(self.size)
+        point[~self.layout[self.layout < 0] + 3] = 1.0
+        return point
+
+    def point(self, value: ArrayLike, name: str) -> Array:
+        """Check that a value is a point of this space."""
+        point = require_finite(as_vector(value, name, self.size), name)
+        for start in ~self.layout[self.layout < 0]:
+            if abs(np.linalg.norm(point[start : start + 4]) - 1) > 1e-3:
+                raise ValueError(f"{name}[{start}:{start + 4}] must be a unit quaternion (xyzw)")
+        return point
+
+    def plus(self, point: ArrayLike, step: ArrayLike) -> Array:
+        """Return point ⊕ step. Either may be a stack of rows."""
+        points, steps, shape = _paired(point, self.size, step, self.dimension)
+        result = np.empty(points.shape)
+        _plus_rows(result, self.layout, points, steps)
+        return result.reshape(*shape, self.size)
+
+    def minus(self, point: ArrayLike, reference: ArrayLike) -> Array:
+        """Return the step from the reference to the point. Either may be a stack of rows."""
+        points, references, shape = _paired(point, self.size, reference, self.size)
+        result = np.empty((len(points), self.dimension))
+        _minus_rows(result, self.layout, points, references)
+        return result.reshape(*shape, self.dimension)
+
+    def moments(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the mean and covariance of points whose weights sum to one."""
+        mean = points[weights.argmax()].copy()
+        covariance = np.empty((self.dimension, self.dimension))
+        # On a curved space the first pass only finds where to take the differences from.
+        for _ in range(3 if len(self.layout) else 1):
+            _moments(mean, covariance, self.layout, points, weights)
+        return mean, covariance
+
+
+class Vector(Space):
+    """Plain numbers: `Vector("x", "y")`, or `Vector(2)` for x0 and x1."""
+
+    def __init__(self, *names: str | int) -> None:
+        if len(names) == 1 and isinstance(names[0], int):
+            names = tuple(f"x{index}" for index in range(names[0]))
+        super().__init__([str(name) for name in names])
+
+
+class Angle(Space):
+    """Angles in radians, which wrap at ±π."""
+
+    def __init__(self, *names: str) -> None:
+        super().__init__(names, range(len(names)))
+
+
+class Rotation(Space):
+    """A rotation, stored as a quaternion x, y, z, w. A step turns it about the fixed axes."""
+
+    def __init__(self, x: str = "roll", y: str = "pitch", z: str = "yaw") -> None:
+        super().__init__((x, y, z), [~0])
+
+
+class Product(Space):
+    """Several spaces side by side."""
+
+    def __init__(self, *spaces: Space) -> None:
+        layout: list[int] = []
+        start = 0
+        for space in spaces:
+            layout += [entry + start if entry >= 0 else entry - start for entry in space.layout]
+            start += space.size
+        super().__init__([name for space in spaces for name in space.names], layout)
+
+
+def _paired(
+    first: ArrayLike, first_width: int, second: ArrayLike, second_width: int
+) -> tuple[Array, Array, tuple[int, ...]]:
+    a, b = np.atleast_1d(as_array(first, "the point"), as_array(second, "the second argument"))
+    if (a.shape[-1], b.shape[-1]) != (first_width, second_width):
+        raise ValueError(
+            f"expected rows of {first_width} and {second_width}, not shapes {a.shape} and {b.shape}"
+        )
+    shape = np.broadcast_shapes(a.shape[:-1], b.shape[:-1])
+    a, b = (np.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1]) for x in (a, b))
+    return a.copy(), b.copy(), shape
+
+
+@inner
+def plus(result: native.Vector, layout: Indices, point: native.Vector, step: native.Vector) -> None:
+    """result = point ⊕ step, over the length of the step. The result may be the point."""
+    done = skipped = 0
+    for entry in layout:
+        start = entry if entry >= 0 else ~entry
+        for i in range(done, start):
+            result[i] = point[i] + step[i - skipped]
+        if entry >= 0:
+            result[start] = rot.wrap(point[start] + step[start - skipped])
+            done = start + 1
+        else:
+            turn = rot.exp(rot.triple_at(step, start - skipped))
+            turned = rot.compose(turn, rot.quaternion_at(point, start))
+            rot.store(result, start, rot.normalized(turned))
+            done, skipped = start + 4, skipped + 1
+    for i in range(done, len(step) + skipped):
+        result[i] = point[i] + step[i - skipped]
+
+
+@inner
+def minus(
+    result: native.Vector, layout: Indices, point: native.Vector, reference: native.Vector
+) -> None:
+    """result = point ⊖ reference, over the length of the result."""
+    done = skipped = 0
+    for entry in layout:
+        start = entry if entry >= 0 else ~entry
+        for i in range(done, start):
+            result[i - skipped] = point[i] - reference[i]
+        if entry >= 0:
+            result[start - skipped] = rot.wrap(point[start] - reference[start])
+            done = start + 1
+        else:
+            back = rot.inverse(rot.quaternion_at(reference, start))
+            turn = rot.log(rot.compose(rot.quaternion_at(point, start), back))
+            rot.store(result, start - skipped, turn)
+            done, skipped = start + 4, skipped + 1
+    for i in range(done, len(result) + skipped):
+        result[i - skipped] = point[i] - reference[i]
+
+
+@kernel
+def _plus_rows(result: Matrix, layout: Indices, points: Matrix, steps: Matrix) -> None:
+    for row in range(len(points)):
+        plus(result[row], layout, points[row], steps[row])
+
+
+@kernel
+def _minus_rows(result: Matrix, layout: Indices, points: Matrix, references: Matrix) -> None:
+    for row in range(len(points)):
+        minus(result[row], layout, points[row], references[row])
+
+
+@kernel
+def _moments(
+    mean: native.Vector, covariance: Matrix, layout: Indices, points: Matrix, weights: native.Vector
+) -> None:
+    """Take moments about `mean`, then move it and the covariance to the points' own mean."""
+    size = len(covariance)
+    offset, step, column = scratch((1, size)), scratch((1, size)), scratch((size, 1))
+    fill(flat(covariance), 0.0)
+    for row in range(len(points)):
+        weight = weights[row]
+        if weight > 0.0:
+            minus(step[0], layout, points[row], mean)
+            for i in range(size):
+                offset[0, i] += weight * step[0, i]
+                add_scaled(covariance[i], weight * step[0, i], step[0])
+    assign(flat(column), offset[0])
+    add_product(covariance, -1.0, column, offset)
+    plus(mean, layout, mean, offset[0])
