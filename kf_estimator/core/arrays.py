@@ -20,7 +20,7 @@ def as_array(value: Any, name: str) -> Array:
     """Return a contiguous float copy; masked entries become NaN."""
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be made of numbers: {error}") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Sequence
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,7 +44,8 @@ class Filter(abc.ABC):
         """Return copies of the mean and the covariance."""
 
     @abc.abstractmethod
-    def _set_moments(self, mean: Array, covariance: Array) -> None: ...
+    def set_moments(self, mean: Array, covariance: Array) -> None:
+        """As `reset`, for arrays that are known to be sound; the filter keeps them."""
 
     @abc.abstractmethod
     def _predict(self, dt: float, u: Array) -> int: ...
@@ -68,7 +69,7 @@ class Filter(abc.ABC):
 
     def reset(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         """Replace the estimate with a Gaussian."""
-        self._set_moments(
+        self.set_moments(
             self.space.point(mean, "the mean"),
             as_covariance(covariance, "the covariance", self.space.dimension),
         )
@@ -155,7 +156,7 @@ def _vector(value: ArrayLike, name: str) -> Array:
     return as_vector(value, name)
 
 
-def _rows(values: ArrayLike, name: str) -> Array:
+def _rows(values: Any, name: str) -> Array:
     if isinstance(values, Sequence) and any(row is None for row in values):
         blank = next((np.full(np.shape(row), np.nan) for row in values if row is not None), np.nan)
         values = [blank if row is None else row for row in values]

@@ -48,7 +48,7 @@ class UserFunction:
         self._arguments = self._read_arguments()
 
     def _read_arguments(self) -> tuple[int, ...]:
-        _, *others = inspect.signature(self.function).parameters.values() or [None]
+        others = list(inspect.signature(self.function).parameters.values())[1:]
         chosen = [0]
         for position, parameter in enumerate(others, start=1):
             if parameter.name in _ARGUMENTS and position == len(chosen):
@@ -133,7 +133,7 @@ class UserFunction:
         def callback(*words: Any) -> int:
             points, u, p, result = (_array_at(*words[i : i + 3]) for i in range(0, 12, 3))
             sources, visible, noise_arguments, t, dt = words[12:]
-            source = np.frombuffer((ctypes.c_int64 * p.size).from_address(sources), np.int64)
+            source = _array_at(sources, 1, p.size)[0].view(np.int64)
             try:
                 for row, point in enumerate(points.copy()):
                     parameters = np.where(source >= 0, point[source], p[0])
@@ -167,7 +167,7 @@ def _applier(function: Any, bound: tuple[Any, ...], chosen: tuple[int, ...]) -> 
 
 
 def _array_at(address: int, rows: int, columns: int) -> Array:
-    memory = (ctypes.c_double * (rows * columns)).from_address(address)
+    memory: Any = (ctypes.c_double * (rows * columns)).from_address(address)
     return np.frombuffer(memory, np.float64).reshape(rows, columns)
 
 

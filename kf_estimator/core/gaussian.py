@@ -67,7 +67,7 @@ class GaussianFilter(Filter):
     def moments(self) -> tuple[Array, Array]:
         return self._mean.copy(), self._spread.copy()
 
-    def _set_moments(self, mean: Array, covariance: Array) -> None:
+    def set_moments(self, mean: Array, covariance: Array) -> None:
         self._mean, self._spread = mean, covariance
 
     def copy(self: AnyGaussian) -> AnyGaussian:
@@ -119,8 +119,10 @@ class GaussianFilter(Filter):
     ) -> tuple[Trajectory, Array, Array]:
         """Smooth checked rows, and return the smoothed mean and covariance of the prior too."""
         prior = self.moments()
-        result, *predictions = self._run(model, sequence, predict_first, kept=len(sequence[0]))
-        lag_one = predictions[-1]  # the pass turns the cross-covariances into these
+        result, predicted, spreads, lag_one = self._run(
+            model, sequence, predict_first, len(sequence[0])
+        )
+        predictions = predicted, spreads, lag_one  # the pass turns cross-covariances into the last
         estimates = (result.means, result.covariances)
         smooth_backward(self.space.layout, *prior, *estimates, *predictions, predict_first)
         return dataclasses.replace(result, lag_one_covariances=lag_one), *prior
@@ -145,11 +147,10 @@ class GaussianFilter(Filter):
             np.zeros((kept, size, size)),
         )
         mean, spread = self._mean.copy(), self._spread.copy()
-        row, is_update, status = _run(
-            *(self.method, self.process.native(domain), model.native(domain), mean, spread),
-            *(values, inputs, times, steps, predict_first, NO_MATRIX),
-            *(result.means, result.covariances, result.records, *predictions),
-        )
+        models = self.method, self.process.native(domain), model.native(domain)
+        given = values, inputs, times, steps, predict_first, NO_MATRIX
+        outputs = result.means, result.covariances, result.records, *predictions
+        row, is_update, status = _run(*models, mean, spread, *given, *outputs)
         if status:
             failed = self.copy()
             failed._mean, failed._spread, failed.time = mean, spread, times[row + is_update]

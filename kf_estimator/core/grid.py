@@ -77,7 +77,7 @@ class GridFilter(WeightedPointFilter):
         self.axes = list(np.linspace(low - margin, high + margin, self._cells).T)
         return _lattice(self.axes)
 
-    def _set_moments(self, mean: Array, covariance: Array) -> None:
+    def set_moments(self, mean: Array, covariance: Array) -> None:
         self._spread_out(mean[None], np.ones(1), covariance, None)
 
     def _predict(self, dt: float, u: Array) -> int:

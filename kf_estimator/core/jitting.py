@@ -33,7 +33,7 @@ def _frozen(method: types.MethodType) -> Any:
     owner = method.__self__
     names = [name for name in method.__code__.co_names if name[0] != "_" and hasattr(owner, name)]
     values = {name: getattr(owner, name) for name in names} or {"nothing": 0}
-    return collections.namedtuple("self", list(values))(**values)  # type: ignore[call-arg]
+    return collections.namedtuple("self", list(values))(**values)
 
 
 def _jit(function: Any, done: dict[Any, Any]) -> Any:

@@ -90,7 +90,7 @@ def _shape(matrix: MatrixLike) -> tuple[int, ...]:
 
 
 def _named(given: Space | Sequence[str] | None, size: int) -> Space:
-    space = given if isinstance(given, Space) else Vector(*(given or [size]))
+    space = given if isinstance(given, Space) else Vector(*given) if given else Vector(size)
     if (space.size, space.dimension) != (size, size):
         raise ValueError(f"the matrix has {size} rows, which does not fit {space}")
     return space

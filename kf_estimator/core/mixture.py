@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import NO_MATRIX, Array, Indices
 from kf_estimator.core.evaluation import NativeModel
-from kf_estimator.core.extended import extended_method
+from kf_estimator.core.extended import ExtendedKalmanFilter
 from kf_estimator.core.filter import DONE, Filter
 from kf_estimator.core.gaussian import Method, restart_one
 from kf_estimator.core.linalg import square_root
@@ -36,20 +36,32 @@ class GaussianSumFilter(Filter):
         self, process: ProcessModel, mean: ArrayLike, covariance: ArrayLike, *, time: float = 0.0
     ) -> None:
         super().__init__(process, time)
-        self._method = extended_method()
+        self._kalman = ExtendedKalmanFilter(process, mean, covariance)
+        self._method = self._kalman.method
         self.reset(mean, covariance)
 
     def set_hypotheses(self, means: Array, covariances: Array, weights: Array) -> None:
         self.means = np.ascontiguousarray(means)
         self.covariances = np.ascontiguousarray(covariances)
         self.weights = weights / weights.sum()
+        self._summed: Array | None = None  # the covariances for which `_moments` holds
 
-    def _set_moments(self, mean: Array, covariance: Array) -> None:
+    def set_moments(self, mean: Array, covariance: Array) -> None:
         self.set_hypotheses(mean[None], covariance[None], np.ones(1))
 
     def moments(self) -> tuple[Array, Array]:
-        mean, between = self.space.moments(self.means, self.weights)
-        return mean, between + np.einsum("k,kij->ij", self.weights, self.covariances)
+        if self._summed is not self.covariances:
+            mean, between = self.space.moments(self.means, self.weights)
+            within = np.einsum("k,kij->ij", self.weights, self.covariances)
+            self._summed, self._moments = self.covariances, (mean, between + within)
+        return self._moments[0].copy(), self._moments[1].copy()
+
+    def merged(self) -> ExtendedKalmanFilter:
+        """Return one Kalman filter with the same mean and covariance."""
+        merged = self._kalman.copy()
+        merged.process, merged.time = self.process, self.time
+        merged.set_moments(*self.moments())
+        return merged
 
     def restart(self, stored: Indices, values: Array, coordinates: Indices, block: Array) -> None:
         """As `GaussianFilter.restart`, in every hypothesis."""

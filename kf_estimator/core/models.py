@@ -31,6 +31,18 @@ AnyModel = TypeVar("AnyModel", bound="BaseModel")
 _ROUTINE_FIELDS = ("function", "jacobian", "hessian", "noise_function")
 
 
+def _read_noise(noise: Any, size: int | None) -> tuple[Array, Density | None]:
+    if not is_density(noise):
+        return as_covariance(noise, "the noise covariance", size), None
+    density = Density(noise, size)
+    mean, covariance = density.moments()
+    if (np.abs(mean) > 0.02 * np.sqrt(covariance.diagonal())).any():
+        raise ValueError(
+            f"the noise has mean {mean}: centre it, and add the mean in the model's function"
+        )
+    return covariance, density
+
+
 class BaseModel:
     """What the two kinds of model share. Models do not change: `with_…` returns a new one."""
 
@@ -60,7 +72,8 @@ class BaseModel:
             if space is None or not self.is_additive:
                 raise ValueError("noise given as a function needs named components and no w or v")
             noise = 0.0
-        self._set_noise(noise, space.dimension if space and self.is_additive else None)
+        size = space.dimension if space and self.is_additive else None
+        self.noise, self.density = _read_noise(noise, size)
         self.space = self._own_space = space or Vector(len(self.noise))
         self.parameter_names = tuple(parameters) if isinstance(parameters, Mapping) else ()
         values = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
@@ -70,17 +83,6 @@ class BaseModel:
         self._extras: dict[str, Any] = {}
         self._native: NativeModel | None = None
         self._native_domain: tuple[Space, Space] | None = None
-
-    def _set_noise(self, noise: Any, size: int | None) -> None:
-        self.density = Density(noise, size) if is_density(noise) else None
-        if self.density is None:
-            self.noise = as_covariance(noise, "the noise covariance", size)
-            return
-        mean, self.noise = self.density.moments()
-        if (np.abs(mean) > 0.02 * np.sqrt(self.noise.diagonal())).any():
-            raise ValueError(
-                f"the noise has mean {mean}: centre it, and add the mean in the model's function"
-            )
 
     @property
     def roles(self) -> KeysView[Role]:
@@ -95,12 +97,16 @@ class BaseModel:
 
     def with_noise(self: AnyModel, noise: Any) -> AnyModel:
         """Return the same model with other noise, compiling nothing."""
-        changed = self.changed()
-        changed._set_noise(noise, len(self.noise))
+        return self.with_checked_noise(*_read_noise(noise, len(self.noise)))
+
+    def with_checked_noise(
+        self: AnyModel, noise: Array, density: Density | None = None
+    ) -> AnyModel:
+        changed = self.changed(noise=noise, density=density)
         if Role.NOISE in self._functions:
             changed._functions = {r: f for r, f in self._functions.items() if r != Role.NOISE}
         elif self._native is not None:
-            changed._native = self._native.replace(noise=changed.noise)
+            changed._native = self._native.replace(noise=noise)
             changed._native_domain = self._native_domain
         return changed
 
@@ -289,6 +295,10 @@ class MeasurementModel(BaseModel):
     def reading_only(self: AnyMeasurement, coordinates: Sequence[int]) -> AnyMeasurement:
         """Promise that the result depends on these coordinates alone, to differentiate faster."""
         return self.changed(_extras={**self._extras, "reads": sorted(set(coordinates))})
+
+    def considering(self: AnyMeasurement, coordinates: Sequence[int]) -> AnyMeasurement:
+        """Have Kalman updates allow for these states' uncertainty but not change them (Schmidt)."""
+        return self.changed(_extras={**self._extras, "considered": list(coordinates)})
 
     @functools.cached_property
     def record_size(self) -> int:

@@ -72,7 +72,7 @@ class ParticleFilter(WeightedPointFilter):
         twin._generator = copy.deepcopy(self._generator)
         return twin
 
-    def _set_moments(self, mean: Array, covariance: Array) -> None:
+    def set_moments(self, mean: Array, covariance: Array) -> None:
         points = np.tile(mean, (self._count, 1))
         self._jitter(points, covariance)
         self._set_points(points)

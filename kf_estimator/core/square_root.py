@@ -42,13 +42,13 @@ class SquareRootUnscentedKalmanFilter(UnscentedKalmanFilter):
     def moments(self) -> tuple[Array, Array]:
         return self._mean.copy(), self._spread.T @ self._spread
 
-    def _set_moments(self, mean: Array, covariance: Array) -> None:
-        super()._set_moments(mean, square_root(covariance))
+    def set_moments(self, mean: Array, covariance: Array) -> None:
+        super().set_moments(mean, square_root(covariance))
 
     def restart(self, stored: Indices, values: Array, coordinates: Indices, block: Array) -> None:
         mean, covariance = self.moments()
         restart_states(mean, covariance, stored, values, coordinates, block)
-        self._set_moments(mean, covariance)
+        self.set_moments(mean, covariance)
 
 
 @inner
@@ -197,7 +197,12 @@ def _update(
     corrected, step, posterior = scratch(len(mean)), scratch(states), scratch(factor.shape)
     for i in range(size):
         add_scaled(step, innovation[i], joint[i, size:])
-    plus(corrected, model.state_layout, mean, step)
     for i in range(states):
         assign(posterior[i], joint[size + i, size:])
+    returned = scratch(states)  # what the considered states get back
+    for i in range(size if len(model.considered) else 0):
+        for j in model.considered:
+            step[j], returned[j] = 0.0, joint[i, size + j]
+        _rank_one(posterior, 1.0, returned)
+    plus(corrected, model.state_layout, mean, step)
     return commit(mean, factor, corrected, posterior)

@@ -119,7 +119,7 @@ class WeightedPointFilter(Filter):
         update = kalman.update(model.with_outlier_rule(), z, u)
         if is_exact or not math.isfinite(record[LOG_LIKELIHOOD]):
             record[LOG_LIKELIHOOD] = update.log_likelihood if is_exact else _UNDERFLOW
-        self._set_moments(*kalman.moments())
+        self.set_moments(*kalman.moments())
         return DONE
 
 

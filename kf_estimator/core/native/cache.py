@@ -27,7 +27,7 @@ def cache_root() -> Path | None:
         Path(home, "kf_estimator"),
         Path(tempfile.gettempdir(), f"kf_estimator-{os.getuid()}"),
     )
-    for folder in map(Path, filter(None, candidates)):
+    for folder in [Path(str(each)) for each in candidates if each]:
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache holds code, so somebody else's folder will not do.

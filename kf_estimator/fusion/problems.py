@@ -1,0 +1,64 @@
+"""Everything that can go wrong with an input, each with its remedy."""
+
+from __future__ import annotations
+
+import enum
+
+
+class Problem(enum.Enum):
+    """A label and a remedy. docs/troubleshooting.md lists them all."""
+
+    def __init__(self, label: str, remedy: str) -> None:
+        self.label, self.remedy = label, remedy
+
+    NO_DATA = "no data", "check that the driver publishes on this topic"
+    NO_PUBLISHER = "no publisher", "start the driver, or correct the sensor's topic"
+    WRONG_TYPE = "wrong message type", "correct the sensor's type or topic"
+    INCOMPATIBLE_QOS = "incompatible QoS", "set reliable: false, or change the publisher's QoS"
+    MALFORMED = "malformed message", "check that publisher and estimator use the same definition"
+    NO_FIELD = "no such field", "correct the sensor's fields"
+    OVERLOAD = "overload", "lower the sensors' rates, frequency or particles"
+    DISABLED = "disabled", "set enabled: true to use it"
+    STALE = "stale", "check the driver; raise timeout if the silence is normal"
+
+    ZERO_STAMP = "zero stamp", "have the driver fill in header.stamp"
+    FUTURE_STAMP = "stamp in the future", "synchronise the clocks, or set time_offset"
+    TOO_LATE = "too late", "raise history, synchronise the clocks, or set time_offset"
+    WRONG_CLOCK = "stamp on another clock", "give every node the same use_sim_time"
+    REPEATED_STAMP = "repeated stamp", "check for two publishers, or a driver whose clock froze"
+    NO_CLOCK = "no /clock", "play the bag with --clock, or set use_sim_time to false"
+    CLOCK_JUMP = "clock jumped", "nothing, if a bag looped; the estimate started again"
+
+    NO_TRANSFORM = "missing transform", "publish it, or give the sensor a mount"
+    NO_WORLD_TRANSFORM = (
+        "pose in another frame",
+        "set world_frame to it, publish the transform, or use mode: relative or differential",
+    )
+    NO_ODOM_TRANSFORM = "no odom transform", "publish odom->base, or set local_odometry: true"
+    OTHER_BROADCASTER = "another broadcaster", "switch off its transform, or set publish_tf: false"
+
+    BAD_VALUE = "impossible value", "mend the driver, or leave the field out"
+    BAD_QUATERNION = "bad quaternion", "mend the driver, or leave roll, pitch and yaw out"
+    ABSENT = "part marked absent", "leave its fields out"
+    NO_FIX = "no fix", "give the antenna a view of the sky"
+    UNKNOWN_LANDMARK = "unknown landmark", "add it to landmarks"
+    UNKNOWN_COVARIANCE = "zero covariance", "set the sensor's noise, or run tune"
+    BAD_COVARIANCE = "bad covariance", "mend the driver, or set the sensor's noise"
+    GRAVITY = "gravity does not fit", "check the IMU's mount, units, convention and has_gravity"
+    SOURCE_JUMP = "source jumped", "nothing, if its driver restarted; the estimate went on smoothly"
+
+    GATE = "rejected by the gate", "if this is most readings, raise the sensor's noise or run tune"
+    RECOVERED = "estimate moved to the sensor", "if this recurs, raise process_noise or run tune"
+    MODEL_ERROR = "model failed", "mend the model; the step was undone"
+    LOST_TRACK = "particles lost track", "raise the noise or particles, or set a gate"
+    UNOBSERVED = "unobserved state", "add a sensor or a field for it"
+    COASTING = "coasting", "check the sensors; the estimate holds still and its covariance grows"
+    STATE_FILE = "state file unusable", "check the path; the estimator runs without it"
+
+
+class Unusable(Exception):  # noqa: N818 - it reads as a verdict: `raise Unusable(...)`
+    """A reading, or a part of one, cannot be used."""
+
+    def __init__(self, problem: Problem, detail: str = "") -> None:
+        super().__init__(problem, detail)
+        self.problem, self.detail = problem, detail

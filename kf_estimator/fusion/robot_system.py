@@ -1,0 +1,240 @@
+"""The system of a robot model: defaults that suit its sensors, and its ways of moving."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from kf_estimator import core
+from kf_estimator.core.arrays import Array
+from kf_estimator.core.rotations import Triple
+from kf_estimator.fusion.frames import from_euler
+from kf_estimator.fusion.sensors import ROBOT_SENSORS
+from kf_estimator.fusion.sensors.base import RobotSensor, Sensor, Surroundings
+from kf_estimator.fusion.sensors.calibration import is_lasting, is_unknown_offset
+from kf_estimator.fusion.sensors.generic import GenericSensor
+from kf_estimator.fusion.sensors.imu import INERTIAL_FIELDS, InertialImuSensor
+from kf_estimator.fusion.sensors.twists import CommandSensor
+from kf_estimator.fusion.settings import ConfigError, PerField, Settings, for_field
+from kf_estimator.fusion.system import System
+from kf_estimator.models import fields, motion, robot
+from kf_estimator.models.robot import Robot
+
+# Sigmas per √s.
+_NOISE = {
+    "position": 0.05,
+    "orientation": 0.005,
+    "velocity": 0.5,
+    "angular_velocity": 0.5,
+    "acceleration": 0.3,
+}
+_NOISE_WITH_ACCELEROMETER = {"velocity": 0.2, "acceleration": 3.0}
+_INERTIAL_NOISE = {"position": 0.0, "orientation": 1e-3, "velocity": 0.03}
+_NOISE_WITHOUT_IMU = {"position": 0.05, "orientation": 0.3, "velocity": 1.0}
+
+_INITIAL_SIGMA = {
+    "position": 1e-3,
+    "orientation": 1e-3,
+    "velocity": 10.0,
+    "angular_velocity": 1.0,
+    "acceleration": 1.0,
+}
+_GIVEN_POSE_SIGMA = {"position": 0.1, "orientation": 0.05}
+_GUESS_SIGMA = {"position": 100.0, "orientation": 1.0}  # a pose this vague is still to be found
+
+# The most that one particle may carry: beyond it, a turn or a beacon's circle is not straight.
+_HEADING_WIDTH, _POSITION_WIDTH, _POSITION_WIDTH_AMONG_BEACONS = 0.2, 5.0, 1.0
+_MAX_PARTICLES = 10_000
+
+
+class RobotSystem(System):
+    # Close points keep their meaning when the heading is all but unknown.
+    default_alpha, is_centred = 0.1, True
+
+    def __init__(self, config: Settings, surroundings: Surroundings) -> None:
+        super().__init__(config, surroundings)
+        self.robot = Robot(config.model, config.gravity)
+        self.no_input = motion.NO_INPUT
+        names = self.robot.space.names
+        self._check_states(names)
+        self.input_sensor = self._find_input()
+        self.sensors = {name: self._sensor(name) for name in config.sensors}
+        source = self.sensors.get(self.input_sensor)
+        responses = source.responses() if isinstance(source, CommandSensor) else {}
+        if config.speed_scaled_noise and self.robot.is_inertial:
+            raise ConfigError("speed_scaled_noise", "the inertial model's noise is the IMU's")
+
+        self.measured = {name for sensor in self.sensors.values() for name in _measured(sensor)}
+        for sensor in self.sensors.values():
+            if isinstance(sensor, RobotSensor):
+                others = (each for each in self.sensors.values() if each is not sensor)
+                sensor.measured_by_others = {name for each in others for name in _unscaled(each)}
+        self.held = self._held_states()
+        self.noise_sigmas = {name: self._noise_sigma(name) for name in names}
+        noise = self._correlated("process_correlation", names, list(self.noise_sigmas.values()))
+        process = self.robot.process(noise, responses, config.speed_scaled_noise)
+        sigmas = [self._initial_sigma(name) for name in names]
+        covariance = self._correlated("initial_correlation", names, sigmas)
+        # The inertial model's biases must be the first states added.
+        order = sorted(self.sensors.values(), key=lambda sensor: sensor is not source)
+        self._assemble(core.Augmentation(process, self._initial_mean(), covariance), order)
+
+        self.given_pose = frozenset(
+            name
+            for name in config.initial_state
+            if name in fields.POSE and self._initial_sigma(name) < for_field(_GUESS_SIGMA, name)
+        )
+        self._imu_position: Triple | None = None
+        self.standing = self.process.with_noise(0.0)
+        blind = [for_field(_NOISE_WITHOUT_IMU, name, 0.0) ** 2 for name in self.space.names]
+        self.blind = self.process.with_noise(blind)
+        self.sideways = ("vy",) if self.robot.is_planar else ("vy", "vz")
+        self.has_beacons = any(s.type in ("range", "landmark") for s in config.sensors.values())
+        self.finds_heading = bool(
+            self.robot.is_inertial
+            or config.no_side_slip
+            or not self.measured.isdisjoint(("vx", "vy", "ax", "ay", "bearing"))
+        )
+        """Whether the heading shows in how the position changes."""
+        self.compasses = frozenset(name for name in self.sensors if self._is_compass(name))
+        """The sensors that give the heading in the world."""
+        anchored = {
+            name
+            for sensor in self.sensors.values()
+            for channel in sensor.channels
+            for name in channel.observes
+            if sensor.is_global
+        }
+        self.sought = frozenset(fields.POSE).intersection(anchored)
+        """The parts of the pose that are unknown until a sensor tells them."""
+        if self.compasses or not anchored.isdisjoint(("px", "world_vx")):
+            self.sought |= {"yaw"}
+
+    def _is_compass(self, name: str) -> bool:
+        sensor = self.sensors[name]
+        offset = sensor.priors.get("heading_offset")
+        has_yaw = any(channel.anchors and "yaw" in channel.fields for channel in sensor.channels)
+        return has_yaw and not (offset and is_unknown_offset("heading_offset", offset))
+
+    def _find_input(self) -> str:
+        wanted = "imu" if self.robot.is_inertial else "command"
+        found = [name for name, sensor in self.config.sensors.items() if sensor.type == wanted]
+        if self.robot.is_inertial and not found:
+            raise ConfigError("model", "inertial needs a sensor of type imu")
+        if not self.robot.is_inertial and len(found) > 1:
+            raise ConfigError("sensors", f"only one command can be the input, not {found}")
+        return found[0] if found else ""
+
+    def _sensor(self, name: str) -> Sensor:
+        kind = self.config.sensors[name].type
+        if kind == "generic":
+            return GenericSensor(name, self.config, self.robot.space, None)
+        drives = self.robot.is_inertial and name == self.input_sensor
+        made = InertialImuSensor if drives else ROBOT_SENSORS[kind]
+        return made(name, self.config, self.robot, self.surroundings)
+
+    def _held_states(self) -> set[str]:
+        """Find the velocities to keep at zero, because nothing measured could bound them."""
+        if self.robot.is_inertial:
+            return set()
+        measured, noise = self.measured, self.config.process_noise
+        placed = {"px", "py", "range", "bearing", "world_vx", "world_vy"}
+        tilted = {"ax", "ay"}
+        seen_by = {
+            "vx": {"ax", *placed},
+            "vy": {"ay"} if "vx" in measured else {"ay", *placed},  # wheels do not slide sideways
+            "vz": {"az", "pz", "height", "world_vz"},
+            "vroll": {"roll", *tilted},
+            "vpitch": {"pitch", *tilted},
+            "vyaw": {"yaw", *placed},
+        }
+        is_given = noise.keys() if isinstance(noise, Mapping) else ()
+        held = {
+            name
+            for name, others in seen_by.items()
+            if self.robot.has(name)
+            and measured.isdisjoint({name, *others})
+            and name not in is_given
+        }
+        return held | {f"a{name[1]}" for name in held if name in fields.VELOCITY}
+
+    def _noise_sigma(self, name: str) -> float:
+        default: PerField = _NOISE
+        if self.robot.is_inertial:
+            default = _INERTIAL_NOISE
+        elif name in fields.VELOCITY + fields.ACCELERATION and f"a{name[1]}" in self.measured:
+            default = _NOISE_WITH_ACCELEROMETER
+        given = for_field(self.config.process_noise, name, for_field(default, name))
+        return 0.0 if name in self.held else float(given)
+
+    def _initial_sigma(self, name: str) -> float:
+        default = for_field(_INITIAL_SIGMA, name)
+        if name in self.config.initial_state:
+            default = for_field(_GIVEN_POSE_SIGMA, name, 0.1)
+        given = for_field(self.config.initial_sigma, name, default)
+        return 0.0 if name in self.held else float(given)
+
+    def _initial_mean(self) -> Array:
+        space, given = self.robot.space, self.config.initial_state
+        mean = space.origin()
+        for name, value in given.items():
+            mean[space.stored_index(name)] = value
+        if not self.robot.is_planar:
+            mean[3:7] = from_euler(*(given.get(name, 0.0) for name in fields.ORIENTATION))
+        return mean
+
+    def place_imu(self, position: Triple) -> None:
+        """Fit the inertial model's processes and pseudo-measurements to the IMU's lever arm."""
+        if position == self._imu_position:
+            return
+        self._imu_position = position
+        self.process = robot.with_imu_at(self.process, position)
+
+        def model(kind: robot.Sensing, axes: tuple[str, ...]) -> core.MeasurementModel:
+            made = self.robot.measurement(kind, axes).reading_only(
+                self.robot.coordinates_read(kind)
+            )
+            return robot.mounted(made, (0.0, 0.0, 0.0), position)
+
+        self.twist = model(robot.TWIST, fields.TWIST)
+        self.acceleration = model(robot.ACCELERATION, fields.ACCELERATION)
+        self.stillness = model(robot.ACCELERATION, INERTIAL_FIELDS)
+        self.zero_velocity = model(robot.TWIST, fields.VELOCITY).with_noise(0.01**2)
+        sigma = self.config.no_side_slip or 0.0
+        self.side_slip = model(robot.TWIST, self.sideways).with_noise(sigma**2)
+
+    def _particle_filter(self, mean: Array, covariance: Array) -> core.Filter:
+        count = self.config.particles or 100
+        if count > _MAX_PARTICLES:
+            raise ValueError(
+                f"each particle is a Kalman filter here, so {_MAX_PARTICLES} is the most"
+            )
+        width = _POSITION_WIDTH_AMONG_BEACONS if self.has_beacons else _POSITION_WIDTH
+        sampled = {"yaw": _HEADING_WIDTH, "px": width, "py": width}
+        return core.MarginalizedParticleFilter(
+            self.process, mean, covariance, sampled=sampled, particles=count, seed=self.config.seed
+        )
+
+    def floating_states(self) -> list[str]:
+        """Name the states that are relative to where the robot was thought to be."""
+        return [
+            f"{sensor.name}.{state}"
+            for sensor in self.sensors.values()
+            for state, prior in sensor.priors.items()
+            if not is_lasting(state, prior)
+        ]
+
+
+def _unscaled(sensor: Sensor) -> set[str]:
+    """Name the states of which a sensor gives the true size."""
+    if isinstance(sensor, InertialImuSensor):
+        return set(fields.TWIST)
+    scaled = {state.removesuffix("_scale") for state, prior in sensor.priors.items() if prior.sigma}
+    return set() if isinstance(sensor, CommandSensor) else _measured(sensor) - scaled
+
+
+def _measured(sensor: Sensor) -> set[str]:
+    if not isinstance(sensor, RobotSensor):
+        return set(sensor.observes)
+    if sensor.settings.type == "gnss_velocity":
+        return {f"world_{name}" for name in sensor.fields}
+    return set(sensor.calibrated_fields())

@@ -1,0 +1,251 @@
+"""Everything that can be configured, as one typed schema.
+
+The loader, the node's parameters and the reference in docs/ are all made from these classes.
+Noise is always a standard deviation in SI units, never a variance.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from kf_estimator.files import InputError
+from kf_estimator.models.fields import GROUP_OF
+from kf_estimator.models.robot import STANDARD_GRAVITY
+
+PerField = float | Mapping[str, float] | None
+"""One number for all fields, or numbers by field, by group (such as `position`) or for `others`."""
+OTHERS = "others"
+
+FILTERS = ("kf", "ekf", "ekf2", "iekf", "ukf", "srukf", "pf", "grid")
+SENSOR_TYPES = (
+    *("odometry", "imu", "pose", "twist", "position", "gnss", "gnss_velocity", "heading"),
+    *("range", "landmark", "barometer", "depth", "command", "generic"),
+)
+MAX_SENSORS = 64
+SECOND = 1_000_000_000
+
+
+class ConfigError(InputError):
+    """A setting is wrong. The message names the key and the remedy."""
+
+    def __init__(self, key: str, problem: str, place: str = "") -> None:
+        super().__init__(place + (f"{key}: {problem}" if key else problem))
+        self.key, self.problem, self.place = key, problem, place
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.key, self.problem, self.place)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown word: the nearest match, or the choices."""
+    choices = list(dict.fromkeys(known))
+    nearest = difflib.get_close_matches(str(word), choices, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]}?"
+    shown = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+    return f"the choices are: {shown or 'none'}"
+
+
+def for_field(given: PerField, field: str, default: Any = None) -> Any:
+    if isinstance(given, Mapping):
+        for key in (field, GROUP_OF.get(field, OTHERS), OTHERS):
+            if key in given:
+                return given[key]
+        return default
+    return default if given is None else given
+
+
+def setting(default: Any, description: str, **rules: Any) -> Any:
+    """Rules: `choices`, `least`, `most`, `above`, `sizes`; `live` if it can change at run time."""
+    metadata = {"description": description, **rules}
+    if default == {}:
+        return dataclasses.field(default_factory=dict, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+_SIGMA = {"least": 0.0, "most": 1e6}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationSettings:
+    """What is known beforehand of a bias, a scale or the like."""
+
+    value: float | None = setting(None, "Starting value; fixed unless listed in `estimate`.")
+    sigma: float | None = setting(None, "Starting uncertainty; a drift's lasting size.", **_SIGMA)
+    walk: float | None = setting(None, "How fast it wanders, per √s.", **_SIGMA)
+    time: float | None = setting(None, "A drift's correlation time in seconds.", above=0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorSettings:
+    """One source of readings."""
+
+    type: str = setting("", "What it is.", choices=SENSOR_TYPES)
+    topic: tuple[str, ...] = setting((), "Its topic, or a list of them.")
+    message: str = setting("", "The message type; by default the publisher's.")
+    fields: tuple[str, ...] = setting((), "What to fuse; the default depends on the type.")
+    enabled: bool = setting(True, "If false, its readings are counted and not used.", live=True)
+    mode: str = setting(
+        "absolute",
+        "Poses as they are, relative to the first, or as the motion between them.",
+        choices=("absolute", "relative", "differential"),
+    )
+    averaged: bool = setting(False, "A twist is the average since the previous message.")
+    estimate: tuple[str, ...] = setting(
+        (), "States to add: bias, scale, drift, heading_offset, slip, or one such as vyaw_bias."
+    )
+    calibration: Mapping[str, CalibrationSettings] = setting({}, "Priors of those states.")
+
+    noise: PerField = setting(None, "Replaces the message's covariance.", live=True, **_SIGMA)
+    noise_scale: PerField = setting(None, "Multiplies the sigma.", live=True, above=0.0, most=1e6)
+    noise_floor: PerField = setting(None, "The least sigma.", live=True, **_SIGMA)
+    gate: float | None = setting(
+        None,
+        "The probability that a sound reading passes; 1 is no gate. By default 0.9999 for gnss,"
+        " position, range and landmark, and 1 for the rest.",
+        live=True,
+        least=0.5,
+        most=1.0,
+    )
+    gate_sigmas: PerField = setting(None, "A gate as a Mahalanobis distance.", live=True, above=0.0)
+    tail: float | None = setting(
+        None,
+        "Degrees of freedom of Student's t, such as 5: outliers count less.",
+        live=True,
+        least=1.0,
+    )
+    time_offset: float = setting(
+        0.0, "Seconds added to its stamps; negative if they are late.", least=-2e9, most=2e9
+    )
+    timeout: float = setting(
+        0.5,
+        "It is stale after this many seconds, or 5 of its periods if longer.",
+        least=0.0,
+        most=1e6,
+    )
+    still_below: float | None = setting(
+        None,
+        "The robot stands while its twist averages less; 0 is off. By default 1e-4 for a sensor"
+        " that gives vx, and off for the IMU of the inertial model.",
+        least=0.0,
+    )
+
+    frame: str = setting("", "The frame that it is mounted in; by default the message's.")
+    mount: tuple[float, ...] = setting(
+        (), "x, y, z, roll, pitch, yaw on the base, in place of TF.", sizes=(6,)
+    )
+    convention: str = setting("enu", "ned: a NED world and an FRD body.", choices=("enu", "ned"))
+    axes: str = setting(
+        "base",
+        "Whose axes the velocities, rates and accelerations in `fields` are.",
+        choices=("base", "sensor"),
+    )
+    pose_of_base: bool = setting(
+        False, "An odometry's pose is the base's, whatever its child frame."
+    )
+    differential_noise: str = setting(
+        "drift",
+        "How a differential pose's covariance is read: as drift per second, or as (C1 + C2) dt.",
+        choices=("drift", "robot_localization"),
+    )
+    has_gravity: bool = setting(True, "Its acceleration includes gravity, as REP 145 asks.")
+    fluid_density: float = setting(1025.0, "depth: kg/m³.", above=0.0)
+    surface_pressure: float = setting(101325.0, "depth: Pa at the surface.", least=0.0)
+
+    gain: PerField = setting(
+        None, "command: acceleration per m/s of shortfall; by default 2.", above=0.0
+    )
+    limit: PerField = setting(None, "command: the largest acceleration; by default 1.", least=0.0)
+    brake_gain: PerField = setting(None, "command: `gain` when slowing.", above=0.0)
+    brake_limit: PerField = setting(None, "command: `limit` when slowing.", least=0.0)
+    stop_on_timeout: bool = setting(False, "command: one older than `timeout` means stop.")
+
+    measurement: str = setting("", "generic: which of the model's measurements the fields are.")
+    states: tuple[str, ...] = setting((), "generic: the states that the fields measure directly.")
+    inputs: tuple[str, ...] = setting((), "generic: the model's inputs that the fields are.")
+
+    reliable: bool = setting(False, "Subscribe reliably; best effort connects to any publisher.")
+    queue_size: int = setting(200, "Messages held between cycles.", least=1, most=100_000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A whole estimator."""
+
+    filter: str = setting("ekf", "The filter.", choices=FILTERS)
+    model: str = setting("planar", "planar, rigid_body, inertial, or my_package.module:MyModel.")
+    frequency: float = setting(30.0, "Outputs per second.", least=0.01, most=2000.0)
+    sensors: Mapping[str, SensorSettings] = setting({}, "By names of your choice.")
+
+    process_noise: PerField = setting(None, "By state or group, per √s.", live=True, **_SIGMA)
+    process_correlation: Mapping[str, Mapping[str, float]] = setting(
+        {}, "Between two states' noise.", least=-1.0, most=1.0
+    )
+    speed_scaled_noise: bool = setting(False, "Multiply the pose's process noise by the speed.")
+    no_side_slip: float | None = setting(
+        None, "Hold vy and vz to zero within this many m/s.", above=0.0
+    )
+    initial_state: Mapping[str, float] = setting(
+        {}, "By state. A pose not given is found.", least=-1e8, most=1e8
+    )
+    initial_sigma: PerField = setting(None, "By state or group.", **_SIGMA)
+    initial_correlation: Mapping[str, Mapping[str, float]] = setting(
+        {}, "Between two states.", least=-1.0, most=1.0
+    )
+    model_parameters: Mapping[str, float] = setting({}, "Arguments for your own model.")
+    gravity: float = setting(STANDARD_GRAVITY, "m/s².", least=0.0, most=100.0)
+
+    datum: tuple[float, ...] = setting(
+        (),
+        "Latitude, longitude and altitude of the origin; by default the first fix.",
+        sizes=(2, 3),
+    )
+    landmarks: Mapping[str, tuple[float, ...]] = setting(
+        {}, "x, y, z of beacons and landmarks.", sizes=(2, 3)
+    )
+    landmarks_file: str = setting("", "More of them: a CSV file with columns id, x, y and z.")
+
+    history: float = setting(2.0, "Seconds by which a reading may be late.", least=0.0, most=60.0)
+    recovery_time: float = setting(
+        10.0,
+        "Seconds of agreeing rejections after which the sensor is believed.",
+        live=True,
+        above=0.0,
+    )
+    particles: int | None = setting(
+        None, "pf: by default 100 for robots, else 2000.", least=2, most=1_000_000
+    )
+    cells: int | None = setting(None, "grid: along each axis.", least=5, most=2_000_000)
+    seed: int = setting(0, "pf: of the random numbers.", least=0)
+    alpha: float | None = setting(
+        None, "ukf: by default 0.1 for robots, else 1.", least=1e-4, most=1.0
+    )
+    beta: float = setting(2.0, "ukf.", least=0.0, most=100.0)
+    kappa: float = setting(0.0, "ukf.", most=100.0)
+
+    world_frame: str = setting(
+        "", "The estimate's frame: `odom_frame` (the default) or `map_frame`."
+    )
+    map_frame: str = setting("map", "REP 105's map.")
+    odom_frame: str = setting("odom", "REP 105's odom.")
+    base_frame: str = setting("base_link", "The robot's frame.")
+    output_base_frame: str = setting("", "Another name for it in the outputs.")
+    publish_tf: bool = setting(True, "odom->base or, in the map frame, map->odom.")
+    tf_time_offset: float = setting(
+        0.0, "Seconds added to the transform's stamp.", least=-10.0, most=10.0
+    )
+    local_odometry: bool = setting(
+        False, "In the map frame, also give a smooth odom->base and odometry/local."
+    )
+    publish_acceleration: bool = setting(True, "Offer accel/filtered.")
+    publish_on: str = setting("", "Publish at each message of this sensor, not by the clock.")
+    state_file: str = setting("", "Keeps datum and calibration over a restart.")
+    lifecycle: bool = setting(False, "Wait to be configured and activated, as Nav2 expects.")
+
+    @property
+    def world(self) -> str:
+        return self.world_frame or self.odom_frame
