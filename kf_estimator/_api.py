@@ -1,0 +1,23 @@
+"""Where the names of `kf_estimator.__all__` are defined."""
+
+# ruff: noqa: F401
+
+from kf_estimator.config.loading import load_settings, make_settings
+from kf_estimator.fusion.estimate import Estimate, RobotEstimate
+from kf_estimator.fusion.estimator import Estimator
+from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.geodesy import Datum
+from kf_estimator.fusion.health import Health
+from kf_estimator.fusion.readings import (
+    GnssReading,
+    ImuReading,
+    OdometryReading,
+    PointReading,
+    PoseReading,
+    PressureReading,
+    RangeReading,
+    TwistReading,
+    ValuesReading,
+)
+from kf_estimator.fusion.settings import ConfigError, Settings
+from kf_estimator.models.custom import Model

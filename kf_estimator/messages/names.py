@@ -1,0 +1,41 @@
+"""Message types by their ROS names, and which sensors take them."""
+
+ACCELERATION = "geometry_msgs/msg/AccelWithCovarianceStamped"
+CLOCK = "rosgraph_msgs/msg/Clock"
+FIX = "sensor_msgs/msg/NavSatFix"
+IMU = "sensor_msgs/msg/Imu"
+JOINT_STATE = "sensor_msgs/msg/JointState"
+JOINT_TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+ODOMETRY = "nav_msgs/msg/Odometry"
+POINT = "geometry_msgs/msg/PointStamped"
+POSE = "geometry_msgs/msg/PoseStamped"
+POSE_WITH_COVARIANCE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+PRESSURE = "sensor_msgs/msg/FluidPressure"
+QUATERNION = "geometry_msgs/msg/QuaternionStamped"
+RANGE = "sensor_msgs/msg/Range"
+TF = "tf2_msgs/msg/TFMessage"
+TWIST = "geometry_msgs/msg/TwistStamped"
+TWIST_WITH_COVARIANCE = "geometry_msgs/msg/TwistWithCovarianceStamped"
+UNSTAMPED_TWIST = "geometry_msgs/msg/Twist"
+
+TYPES_OF_SENSOR: dict[str, tuple[str, ...]] = {
+    "odometry": (ODOMETRY,),
+    "imu": (IMU,),
+    "pose": (POSE_WITH_COVARIANCE, POSE),
+    "twist": (TWIST_WITH_COVARIANCE, TWIST, UNSTAMPED_TWIST),
+    "position": (POINT,),
+    "gnss": (FIX,),
+    "gnss_velocity": (TWIST_WITH_COVARIANCE, TWIST),
+    "heading": (IMU, QUATERNION),
+    "range": (RANGE,),
+    "landmark": (POINT,),
+    "barometer": (PRESSURE,),
+    "depth": (PRESSURE,),
+    "command": (UNSTAMPED_TWIST, TWIST),
+    "generic": (),
+}
+
+
+def full_type(name: str) -> str:
+    """Accept sensor_msgs/Imu for sensor_msgs/msg/Imu."""
+    return name.replace("/", "/msg/") if name.count("/") == 1 else name

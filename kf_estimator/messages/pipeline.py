@@ -1,0 +1,279 @@
+"""Bytes in, bytes out: all that the node and replay share around the `Estimator`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from kf_estimator.core import rotations as rot
+from kf_estimator.fusion.estimate import Estimate, RobotEstimate
+from kf_estimator.fusion.estimator import Estimator
+from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.problems import Problem, Unusable
+from kf_estimator.fusion.readings import PoseReading, Reading
+from kf_estimator.fusion.robot_system import RobotSystem
+from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
+from kf_estimator.messages import decoding, encoding, names
+from kf_estimator.messages.decoding import MalformedMessageError, StampedTransform
+from kf_estimator.messages.paths import FieldPicker
+
+Receiver = Callable[[bytes, int], None]
+"""Takes a message and the time of its arrival."""
+
+_ODOM_LEAD = SECOND // 10  # how far another node's odom->base may be extrapolated
+
+
+class Input(NamedTuple):
+    sensor: str
+    topic: str
+    types: tuple[str, ...]
+    """Empty if any type will do."""
+
+
+class Output(NamedTuple):
+    estimate: Estimate
+    local: RobotEstimate | None
+    previous: Estimate | None
+    transforms: list[StampedTransform]
+
+    def restamped(self, stamp: int) -> Output:
+        delay = stamp - self.estimate.stamp
+        local: Any = self.local and self.local.restamped(stamp)
+        transforms = [(*each[:3], each[3] + delay) for each in self.transforms]
+        return Output(self.estimate.restamped(stamp), local, self.estimate, transforms)
+
+
+class Pipeline:
+    """An estimator with its topics. With `local_odometry`, a second one runs on what is smooth."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.estimator = Estimator(settings)
+        self.period = round(SECOND / settings.frequency)
+        self.inputs = list(_inputs(settings))
+        self.is_robot = isinstance(self.estimator.system, RobotSystem)
+        if settings.publish_on not in ("", *settings.sensors):
+            hint = suggest(settings.publish_on, settings.sensors)
+            raise ConfigError("publish_on", f"there is no sensor {settings.publish_on}; {hint}")
+        self._local: Estimator | None = None
+        if settings.local_odometry:
+            self._local = Estimator(self._local_settings(settings), frames=self.estimator.frames)
+        self._previous: Estimate | None = None
+        self._base = settings.output_base_frame or settings.base_frame
+        self.on_reading: Callable[[str, Reading, int], None] | None = None
+
+    def _local_settings(self, settings: Settings) -> Settings:
+        if not self.is_robot or settings.world == settings.odom_frame:
+            raise ConfigError("local_odometry", "it needs a robot model and world_frame: map")
+        sensors = self.estimator.system.sensors
+        smooth = {name: s for name, s in settings.sensors.items() if not sensors[name].is_global}
+        if not smooth:
+            raise ConfigError("local_odometry", "it needs a sensor of motion, such as wheels")
+        return dataclasses.replace(
+            settings,
+            sensors=smooth,
+            world_frame="",
+            filter="ekf",
+            initial_state={},
+            initial_sigma=None,
+        )
+
+    @property
+    def estimators(self) -> list[Estimator]:
+        return [self.estimator, self._local] if self._local else [self.estimator]
+
+    def reconfigure(self, settings: Settings) -> None:
+        self.estimator.reconfigure(settings)
+        if self._local:
+            self._local.reconfigure(self._local_settings(settings))
+        self.settings = settings
+
+    def reset(self) -> None:
+        for estimator in self.estimators:
+            estimator.reset()
+
+    def set_pose(self, reading: PoseReading) -> None:
+        self.estimator.set_pose(reading)
+
+    def receiver(
+        self, source: Input, message_type: str, deserialize: Callable[[bytes], Any]
+    ) -> Receiver:
+        """Return what takes a topic's messages. `deserialize` serves generic sensors only."""
+        name, settings = source.sensor, self.settings.sensors[source.sensor]
+        decode = _decoder(source, settings.type, settings.fields, message_type, deserialize)
+        may_lack_stamp = message_type == names.UNSTAMPED_TWIST or settings.type == "generic"
+        takers = [each.add for each in self.estimators if name in each.settings.sensors]
+        last_stamp = 0
+
+        def receive(data: bytes, now: int) -> None:
+            nonlocal last_stamp
+            try:
+                reading = decode(data)
+            except MalformedMessageError as error:
+                self.estimator.drop(name, Problem.MALFORMED, str(error))
+                return
+            except Unusable as unusable:
+                self.estimator.drop(name, unusable.problem, unusable.detail)
+                return
+            if may_lack_stamp and not reading.stamp:  # then its arrival is, kept in order
+                last_stamp = last_stamp + 1 if 0 <= last_stamp - now < 10_000 else now
+                reading = reading._replace(stamp=last_stamp)
+            if self.on_reading is not None:
+                self.on_reading(name, reading, now)
+            for add in takers:
+                add(name, reading, now)
+
+        return receive
+
+    def receive_transforms(self, data: bytes, *, is_static: bool) -> list[StampedTransform]:
+        """Record a TFMessage, and return those of its transforms that this node broadcasts too."""
+        ours, own_children = [], self.broadcast_children()
+        try:
+            for each in decoding.transforms(data):
+                parent, child, transform, stamp = each
+                if child.lstrip("/") in own_children:
+                    ours.append(each)
+                else:
+                    self.estimator.frames.add(
+                        parent, child, transform, None if is_static else stamp
+                    )
+        except ValueError as error:
+            self.estimator.note(Problem.MALFORMED, f"a transform: {error}")
+        return ours
+
+    def broadcast_children(self) -> tuple[str, ...]:
+        settings = self.settings
+        if not (settings.publish_tf and self.is_robot):
+            return ()
+        if settings.world == settings.odom_frame:
+            return (self._base,)
+        return (settings.odom_frame, self._base) if self._local else (settings.odom_frame,)
+
+    def step(self, stamp: int) -> Output | None:
+        """Return what is to be published at a stamp, or None before the first reading."""
+        estimate = self.estimator.estimate_at(stamp)
+        local = self._local.estimate_at(stamp) if self._local else None
+        previous, self._previous = self._previous, estimate
+        if estimate is None:
+            return None
+        assert local is None or isinstance(local, RobotEstimate)
+        wants_transforms = self.settings.publish_tf and isinstance(estimate, RobotEstimate)
+        transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
+        return Output(estimate, local, previous, transforms)
+
+    def _transforms(
+        self, estimate: RobotEstimate, local: RobotEstimate | None
+    ) -> list[StampedTransform]:
+        settings, frames, now = self.settings, self.estimator.frames, estimate.stamp
+        odom, pose = settings.odom_frame, Transform(estimate.position, estimate.orientation)
+        edges = []
+        if settings.world == odom:
+            edges = [(odom, self._base, pose)]
+        elif self._local:
+            if local is not None:
+                smooth = Transform(local.position, local.orientation)
+                edges = [
+                    (settings.world, odom, pose.then(smooth.inverse())),
+                    (odom, self._base, smooth),
+                ]
+        elif found := frames.lookup(odom, settings.base_frame, now, _ODOM_LEAD):
+            edges = [(settings.world, odom, pose.then(found.inverse()))]
+        else:
+            self.estimator.note(Problem.NO_ODOM_TRANSFORM, f"{odom} -> {settings.base_frame}")
+        if frames.needs_moving_frames:  # some sensor's frame may hang on ours
+            for edge in edges:
+                frames.add(*edge, now)
+        stamp = now + round(settings.tf_time_offset * SECOND)
+        return [(*edge, stamp) for edge in edges]
+
+    def topics(self) -> dict[str, tuple[str, Callable[[Output], bytes | None]]]:
+        """Return each output topic's type, and what encodes its message."""
+        settings, world = self.settings, self.settings.world
+        topics: dict[str, tuple[str, Callable[[Any], bytes | None]]] = {}
+        if self.is_robot:
+            topics["odometry/filtered"] = (
+                names.ODOMETRY,
+                lambda out: encoding.odometry(out.estimate, world, self._base),
+            )
+            if settings.publish_tf:
+                topics["/tf"] = (
+                    names.TF,
+                    lambda out: encoding.transforms(out.transforms) if out.transforms else None,
+                )
+            if settings.publish_acceleration:
+                topics["accel/filtered"] = names.ACCELERATION, self._acceleration
+        if self._local:
+            topics["odometry/local"] = (
+                names.ODOMETRY,
+                lambda out: (
+                    out.local and encoding.odometry(out.local, settings.odom_frame, self._base)
+                ),
+            )
+        if any(sensor.type == "gnss" for sensor in settings.sensors.values()):
+            topics["gps/filtered"] = names.FIX, self._fix
+        frame = world if self.is_robot else ""
+        topics["~/state"] = names.JOINT_STATE, lambda out: encoding.state(out.estimate, frame)
+        topics["~/covariance"] = (
+            names.JOINT_TRAJECTORY,
+            lambda out: encoding.covariance(out.estimate, frame),
+        )
+        return topics
+
+    def _acceleration(self, output: Any) -> bytes:
+        """No model has an angular acceleration, so that is the difference of two estimates."""
+        now, before = output.estimate, output.previous
+        angular, variances = rot.ZERO, (1e6, 1e6, 1e6)
+        if before is not None and before.stamp < now.stamp:
+            rate = SECOND / (now.stamp - before.stamp)
+            angular = rot.scaled(
+                rate, rot.shifted(now.angular_velocity, -1.0, before.angular_velocity)
+            )
+            variances = rot.scaled(2 * rate**2, rot.triple_at(now.twist_covariance.diagonal(), 3))
+        return encoding.acceleration(now, self._base, angular, variances)
+
+    def _fix(self, output: Any) -> bytes | None:
+        estimate, datum = output.estimate, self.estimator.datum
+        if datum is None or not estimate.is_located:
+            return None
+        place, covariance = datum.to_geodetic(estimate.position), estimate.pose_covariance[:3, :3]
+        return encoding.fix(estimate.stamp, self._base, place, covariance)
+
+
+def _inputs(settings: Settings) -> Iterator[Input]:
+    for name, sensor in settings.sensors.items():
+        types, given = names.TYPES_OF_SENSOR[sensor.type], names.full_type(sensor.message)
+        if given and types and given not in types:
+            raise ConfigError(f"sensors.{name}.message", f"a {sensor.type} sensor takes {types}")
+        if not sensor.topic:
+            raise ConfigError(f"sensors.{name}.topic", "it is missing; name the sensor's topic")
+        try:
+            FieldPicker(sensor.fields if sensor.type == "generic" else ())
+        except ValueError as error:
+            raise ConfigError(f"sensors.{name}.fields", str(error)) from None
+        for topic in sensor.topic:
+            yield Input(name, topic, (given,) if given else types)
+
+
+def _decoder(
+    source: Input,
+    sensor_type: str,
+    fields: tuple[str, ...],
+    message_type: str,
+    deserialize: Callable[[bytes], Any],
+) -> Callable[[bytes], Reading]:
+    if sensor_type == "landmark":  # a PointStamped has no room for a name, so its topic ends in it
+        landmark = source.topic.rpartition("/")[2]
+        return lambda data: decoding.point(data)._replace(landmark=landmark)
+    if sensor_type != "generic":
+        return decoding.DECODERS[message_type]
+    pick = FieldPicker(fields)
+
+    def decode(data: bytes) -> Reading:
+        try:
+            message = deserialize(data)
+        except Exception as error:  # each library has its own classes for this
+            raise MalformedMessageError(f"it is not a {message_type}: {error}") from None
+        return pick(message)
+
+    return decode

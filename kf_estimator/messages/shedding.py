@@ -1,0 +1,44 @@
+"""Shedding input under overload, so that the output keeps its rate."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+_BUSY_SHARE = 0.7
+
+
+def thinned(batches: list[list[Item]], allowance: int) -> list[list[Item]]:
+    """Thin the busiest sensors evenly. Slow ones stay whole, and each keeps its newest."""
+    if sum(map(len, batches)) <= allowance:
+        return batches
+    most, left = 1, allowance
+    for index, size in enumerate(sorted(map(len, batches))):
+        most = max(1, left // (len(batches) - index))
+        if size > most:
+            break
+        left -= size
+    return [
+        batch
+        if len(batch) <= most
+        else [batch[(k + 1) * len(batch) // most - 1] for k in range(most)]
+        for batch in batches
+    ]
+
+
+class Budget:
+    """Learns what a message costs, and so how many fit in the time that has passed."""
+
+    def __init__(self) -> None:
+        self._seconds = self._messages = 0.0
+
+    def spend(self, seconds: float, messages: int) -> None:
+        if messages:
+            self._seconds += 0.2 * (seconds - self._seconds)
+            self._messages += 0.2 * (messages - self._messages)
+
+    def allowance(self, seconds: float) -> int:
+        if self._seconds <= 0:
+            return 2**31
+        return int(_BUSY_SHARE * seconds * self._messages / self._seconds)

@@ -1,0 +1,1 @@
+"""Work on recordings: replay, drafting a configuration, tuning, reports and simulation."""

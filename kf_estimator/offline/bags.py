@@ -1,0 +1,158 @@
+"""A recording in any of the forms that ROS writes, read as a stream of CDR messages."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import re
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+
+from kf_estimator.files import InputError
+from kf_estimator.messages import names
+from kf_estimator.offline.salvage import Message, Topic, zstd
+from kf_estimator.offline.storage import Part, open_part
+
+_PART = re.compile(r".*\.(mcap|db3|bag)(\.zstd|\.active)?")
+_ZSTD = b"\x28\xb5\x2f\xfd"  # a CDR message starts with a zero, so this is a compressed one
+_LARGEST_MESSAGE = 2**28
+
+
+class Bag:
+    """A folder or a single file. It needs no metadata.yaml, since each file describes itself."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        self.topics: dict[str, Topic] = {}
+        self._stack = contextlib.ExitStack()
+        self._parts: list[Part] = []
+
+    def __enter__(self) -> Bag:
+        with contextlib.ExitStack() as stack:
+            files = self._files()
+            for file in files:
+                try:
+                    self._parts.append(open_part(self._unpacked(file, stack), stack, self._warn))
+                except InputError as error:
+                    if len(files) == 1:
+                        raise
+                    self._warn(f"{error}; going on without it")
+            self._stack = stack.pop_all()
+        for part in self._parts:
+            for name, topic in part.topics.items():
+                earlier = (
+                    self.topics[_absolute(name)].count if _absolute(name) in self.topics else 0
+                )
+                kind = names.TF if topic.type == "tf/msg/tfMessage" else topic.type
+                self.topics[_absolute(name)] = Topic(kind, topic.definition, earlier + topic.count)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def _files(self) -> list[Path]:
+        path = self.path.parent if self.path.name == "metadata.yaml" else self.path
+        if not path.exists():
+            raise InputError(f"{path}: there is no such bag")
+        if not path.is_dir():
+            return [path]
+        files = [file for file in path.iterdir() if _PART.fullmatch(file.name) and file.is_file()]
+        files = [
+            file for file in files if not (file.suffix == ".zstd" and file.with_suffix("") in files)
+        ]
+        metadata = path / "metadata.yaml"
+        if metadata.is_file():
+            text = metadata.read_text(errors="replace")
+            listed = set(
+                re.findall(
+                    r"^\s*- (?:path: )?[\"']?(?:.*/)?(.+\.(?:mcap|db3)(?:\.zstd)?)", text, re.M
+                )
+            )
+            for name in sorted(listed - {file.name for file in files}):
+                self._warn(f"{metadata}: {name} is missing")
+            files = [file for file in files if file.name in listed] or files
+        stems = {re.sub(r"(_\d+)?\..*", "", file.name) for file in files}
+        if not stems or (len(stems) > 1 and not metadata.is_file()):
+            held = f"several bags ({', '.join(sorted(stems)[:5])})" if stems else "no bag files"
+            raise InputError(f"{path}: the folder holds {held}; name a bag")
+        return sorted(files, key=lambda file: [int(n) for n in re.findall(r"\d+", file.name)])
+
+    def _unpacked(self, file: Path, stack: contextlib.ExitStack) -> Path:
+        if file.suffix != ".zstd":
+            return file
+        unpacked = Path(stack.enter_context(tempfile.TemporaryDirectory()), file.stem)
+        with zstd.open(file, "rb") as source, unpacked.open("wb") as target:
+            try:
+                while block := source.read1(2**16):
+                    target.write(block)
+            except (zstd.ZstdError, EOFError) as error:
+                self._warn(f"{file}: it is damaged ({error})")
+        return unpacked
+
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        """Yield the topics' messages in the order of recording."""
+        for part in self._parts:
+            wanted = {name: _absolute(name) for name in part.topics if _absolute(name) in topics}
+            for name, time, data in part.messages(wanted):
+                if part.is_ros1 or data.startswith(_ZSTD):
+                    data = self._as_cdr(part, wanted[name], data)
+                yield wanted[name], time, data
+
+    def _as_cdr(self, part: Part, topic: str, data: bytes) -> bytes:
+        """What cannot be converted becomes an empty message, which is counted as malformed."""
+        store = self._types(self.topics[topic]) if part.is_ros1 else None
+        try:
+            if store is not None:
+                return bytes(store.ros1_to_cdr(data, self.topics[topic].type))
+            return zstd.ZstdDecompressor().decompress(data, _LARGEST_MESSAGE)
+        except Exception:  # rosbags has no one class for bad bytes
+            return b""
+
+    def deserializer(self, topic: str) -> Callable[[bytes], Any]:
+        """Return what makes message objects of a topic, by the bag's own definition."""
+        about = self.topics[topic]
+        return lambda data: self._types(about).deserialize_cdr(data, about.type)
+
+    def _types(self, topic: Topic) -> Any:
+        try:
+            return _typestore(topic.type, topic.definition, any(p.is_ros1 for p in self._parts))
+        except Exception as error:
+            raise InputError(
+                f"{self.path}: it has no usable definition of {topic.type}: {error}"
+            ) from None
+
+
+def _absolute(topic: str) -> str:
+    return "/" + topic.lstrip("/")
+
+
+@functools.lru_cache(maxsize=64)
+def _typestore(kind: str, definition: str, is_ros1: bool) -> Any:
+    # ROS 1's messages have Humble's layouts, apart from the header, which the conversion knows.
+    standard = get_typestore(Stores.ROS2_HUMBLE)
+    if definition.startswith("=" * 80):
+        sections = definition.split("=" * 80 + "\n")[1:]
+        found = {
+            k: v for text in sections for k, v in get_types_from_idl(text.split("\n", 1)[1]).items()
+        }
+    else:
+        found = get_types_from_msg(definition, kind) if definition else {}
+    # rosbags turns definitions into Python source, so only plain names may reach it.
+    for name, (constants, members) in found.items():
+        words = [name, *(each[0] for each in constants), *(each[0] for each in members)]
+        if not all(re.fullmatch(r"[\w/]+", word, re.ASCII) for word in words):
+            raise ValueError(f"{name!r} has a name that is not plain")
+    known = dict(standard.fielddefs)
+    store = get_typestore(Stores.EMPTY)
+    store.register({**found, **known} if is_ros1 else {**known, **found})
+    store.get_msgdef(kind)
+    return store

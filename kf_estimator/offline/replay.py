@@ -1,0 +1,173 @@
+"""Running a bag through the pipeline, as the node would have seen it."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+
+from kf_estimator.files import InputError
+from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.navsat import NavsatSettings
+from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
+from kf_estimator.messages import decoding, names
+from kf_estimator.messages.pipeline import Input, Output, Pipeline, Receiver
+from kf_estimator.offline.bags import Bag
+from kf_estimator.offline.clock import BagClock
+from kf_estimator.offline.navsat_chain import NavsatChain
+
+StaticTransform = tuple[str, str, Transform]
+
+_LONGEST_SILENCE = 900 * SECOND  # beyond this, a gap in the bag is a gap in the output too
+_PRIMING_MESSAGES = 200
+
+
+def find_topic(bag: Bag, name: str) -> str | None:
+    """Find a topic; a relative name may be in any one namespace."""
+    if name.startswith("/") or f"/{name}" in bag.topics:
+        return f"/{name.lstrip('/')}" if f"/{name.lstrip('/')}" in bag.topics else None
+    matches = [topic for topic in bag.topics if topic.endswith(f"/{name}")]
+    return matches[0] if len(matches) == 1 else None
+
+
+def transform_topics(bag: Bag) -> dict[str, bool]:
+    """Return the bag's TF topics, and whether each is static."""
+    found = [name for name, topic in bag.topics.items() if topic.type == names.TF]
+    return {
+        name: name.endswith("_static") for name in found if name.endswith(("/tf", "/tf_static"))
+    }
+
+
+class Replay:
+    def __init__(
+        self,
+        bag: Bag,
+        settings: Settings,
+        static_transforms: Sequence[StaticTransform] = (),
+        navsat: NavsatSettings | None = None,
+    ) -> None:
+        self.bag, self.pipeline = bag, Pipeline(settings)
+        self.warnings: list[str] = []
+        self._receivers: dict[str, list[Receiver]] = defaultdict(list)
+        self._stamped: set[str] = set()
+        self._triggers: set[str] = set()
+        self._chain = NavsatChain.connect(bag, self.pipeline, navsat) if navsat else None
+        for topic, receiver in self._chain.receivers.items() if self._chain else ():
+            self._receivers[topic].append(receiver)
+        for source in self.pipeline.inputs:
+            if not (self._chain and source == self._chain.source):
+                self._connect(source)
+        self._load_transforms(static_transforms)
+
+    def _connect(self, source: Input) -> None:
+        bag, sensor = self.bag, self.pipeline.settings.sensors[source.sensor]
+        key, topic = f"sensors.{source.sensor}.topic", find_topic(bag, source.topic)
+        if topic is None:
+            fitting = [n for n, t in bag.topics.items() if t.type in source.types] or list(
+                bag.topics
+            )
+            problem = f"{bag.path} has no topic {source.topic}; {suggest(source.topic, fitting)}"
+            has_others = any(find_topic(bag, other) for other in sensor.topic)
+            if sensor.enabled and sensor.type != "command" and not has_others:
+                raise ConfigError(key, problem)
+            self.warnings.append(f"{key}: {problem}")
+            return
+        kind = bag.topics[topic].type
+        if source.types and kind not in source.types:
+            wanted = " or ".join(source.types)
+            raise ConfigError(
+                key, f"{topic} is a {kind}, and a {sensor.type} sensor takes {wanted}"
+            )
+        self._receivers[topic].append(self.pipeline.receiver(source, kind, bag.deserializer(topic)))
+        if (kind in decoding.DECODERS and kind != names.UNSTAMPED_TWIST) or (
+            sensor.type == "generic" and _starts_with_header(bag, topic)
+        ):
+            self._stamped.add(topic)
+        if source.sensor == self.pipeline.settings.publish_on:
+            self._triggers.add(topic)
+
+    def _load_transforms(self, given: Sequence[StaticTransform]) -> None:
+        """Static transforms are latched, so a node has them whenever the bag holds them."""
+        pipeline, topics = self.pipeline, transform_topics(self.bag)
+        for _, _, data in self.bag.messages([name for name in topics if topics[name]]):
+            pipeline.receive_transforms(data, is_static=True)
+        for parent, child, transform in given:
+            try:
+                pipeline.estimator.frames.add(parent, child, transform)
+            except ValueError as error:
+                raise InputError(f"--static-tf: {error}") from None
+
+        def receive(data: bytes, now: int) -> None:
+            # Mounts on /tf can only be missed once: the first failed lookup raises the flag.
+            if pipeline.estimator.frames.needs_moving_frames or not self._has_output:
+                pipeline.receive_transforms(data, is_static=False)
+
+        self._has_output = False
+        for name in (name for name in topics if not topics[name]):
+            self._receivers[name].append(receive)
+
+    @property
+    def message_count(self) -> int:
+        return sum(self.bag.topics[topic].count for topic in self._receivers)
+
+    def _stamp(self, topic: str, data: bytes) -> int:
+        with contextlib.suppress(decoding.MalformedMessageError):
+            return decoding.time(data) if topic in self._stamped else 0
+        return 0
+
+    def run(self, progress: Callable[[int], object] = lambda count: None) -> Iterator[Output]:
+        """Yield each output in turn. `progress` is told of every thousand messages."""
+        messages, clock = self.bag.messages(self._receivers), BagClock()
+        first = list(itertools.islice(messages, _PRIMING_MESSAGES))
+        clock.prime([(time, self._stamp(topic, data)) for topic, time, data in first])
+        if clock.follows_headers:
+            self.warnings.append("the headers are not on the bag's clock, so replay follows them")
+        period, history = self.pipeline.period, self.pipeline.estimator.history
+        tick, latest, count = 0, 0, 0
+        for topic, time, data in itertools.chain(first, messages):
+            now = clock.now(time, self._stamp(topic, data)) if clock.follows_headers else time
+            if not latest or not -history <= now - latest <= _LONGEST_SILENCE:
+                if latest:
+                    self.warnings.append(
+                        f"time jumps by {(now - latest) / SECOND:+.0f} s in the bag"
+                    )
+                tick, latest = -(-now // period) * period, now
+            elif now > latest:
+                latest = now
+            while tick < latest and not self._triggers:
+                yield from self._step(tick)
+                tick += period
+            for receive in self._receivers[topic]:
+                receive(data, latest)
+            if topic in self._triggers and latest > tick:
+                tick = latest
+                yield from self._step(latest)
+            count += 1
+            if count % 1000 == 0:
+                progress(1000)
+        if latest and not self._triggers:
+            yield from self._step(tick)
+        progress(count % 1000)
+        self.pipeline.estimator.finish()
+
+    def _step(self, stamp: int) -> tuple[Output, ...]:
+        output = self.pipeline.step(stamp)
+        if output is None:
+            return ()
+        self._has_output = True
+        if self._chain:
+            self._chain.hear(output)
+        return (output,)
+
+
+def _starts_with_header(bag: Bag, topic: str) -> bool:
+    for _, _, data in bag.messages([topic]):
+        try:
+            message = bag.deserializer(topic)(data)
+        except InputError:
+            raise
+        except Exception:  # a malformed message, which the pipeline will count
+            continue
+        return next(iter(message.__dataclass_fields__)) == "header"
+    return False
