@@ -1,0 +1,49 @@
+# With ROS sourced, the virtual environment sees it. Otherwise it gets ROS from wheels.
+PYTHON ?= python3
+DISTRO ?= jazzy
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+HAS_ROS := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null && [ -n "$$ROS_DISTRO" ] && echo yes)
+
+.PHONY: demo test lint accuracy bench soak fuzz
+
+demo: $(VENV)/.ready
+	$(BIN)/python examples/demo.py out/demo.png
+
+test: $(VENV)/.ready-test
+	$(BIN)/kf-estimator compile
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.ready-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+accuracy: $(VENV)/.ready
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+bench: $(VENV)/.ready-benchmark
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+soak: $(VENV)/.ready
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+fuzz: $(VENV)/.ready-fuzz
+	$(BIN)/python tools/fuzz_decoders.py -max_total_time=60
+
+$(VENV)/.ready: setup.py tools/ros-$(DISTRO).txt
+	$(PYTHON) -m venv $(if $(HAS_ROS),--system-site-packages) $(VENV)
+	$(PIP) --editable .
+ifndef HAS_ROS
+	$(PIP) --requirement tools/ros-$(DISTRO).txt
+	command -v cmake >/dev/null || $(PIP) 'cmake<4'
+	$(BIN)/python tools/generate_interfaces.py tf2_msgs
+endif
+	touch $@
+
+$(VENV)/.ready-%: $(VENV)/.ready
+	$(PIP) --editable '.[$*]'
+	$(if $(HAS_ROS),,$(if $(filter test,$*),$(BIN)/python tools/generate_interfaces.py geographic_msgs robot_localization))
+	touch $@
