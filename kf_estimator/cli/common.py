@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +16,7 @@ from kf_estimator.config import loading
 from kf_estimator.config.document import Document, parse_value, read_document
 from kf_estimator.config.loading import Source
 from kf_estimator.files import InputError
-from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.navsat import NavsatSettings
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.replay import StaticTransform
@@ -36,8 +38,26 @@ def warn(remarks: Iterable[str]) -> None:
 def progress_bar(total: int | None, description: str, unit: str) -> Any:
     """Return a bar that shows only on a terminal."""
     return tqdm(
-        total=total, desc=description, unit=unit, disable=None, leave=False, unit_scale=True
+        total=total, desc=description, unit=unit, disable=None, leave=False, unit_scale=unit == " messages"
     )
+
+
+@contextlib.contextmanager
+def pass_counter(description: str) -> Iterator[Callable[[int], None]]:
+    """Yield what tuning calls after each pass. Without a terminal, it prints now and then."""
+    printed = time.monotonic()
+    with progress_bar(None, description, " passes") as bar:
+        count = 0
+
+        def progress(total: int) -> None:
+            nonlocal printed, count
+            bar.total, count = total, count + 1
+            bar.update()
+            if bar.disable and time.monotonic() - printed > 10:
+                printed = time.monotonic()
+                print(f"{description}: pass {count} of at most {total}", file=sys.stderr)
+
+        yield progress
 
 
 def changes(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -72,6 +92,7 @@ def static_transforms(arguments: argparse.Namespace) -> list[StaticTransform]:
     for *numbers, parent, child in arguments.static_tf:
         try:
             found.append((parent, child, Transform.from_xyz_rpy([float(n) for n in numbers])))
+            FrameTree().add(*found[-1])
         except ValueError:
-            raise InputError(f"--static-tf: {' '.join(numbers)} must be six numbers") from None
+            raise InputError(f"--static-tf: {' '.join(numbers)} must be six numbers, then two frames") from None
     return found

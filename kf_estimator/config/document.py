@@ -41,6 +41,8 @@ class Document:
     warnings: list[str] = field(default_factory=list)
     ros_objections: list[str] = field(default_factory=list)
     """Why ROS's own parser would refuse the file."""
+    overridden_lines: list[int] = field(default_factory=list)
+    """Lines of single values that a later line gives again."""
 
 
 class _Mapping(dict[str, Any]):
@@ -127,6 +129,8 @@ class _Builder:
             if value is None:
                 self._object(event, f"{key} has no value")
             if key in mapping and mapping[key] != value:
+                if not isinstance(mapping[key], list | dict):
+                    self._document.overridden_lines.append(mapping.lines[key])
                 if isinstance(value, _Mapping) and isinstance(mapping[key], _Mapping):
                     value = _joined(mapping[key], value)
                 self._document.warnings.append(

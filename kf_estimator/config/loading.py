@@ -143,7 +143,7 @@ class Source:
         return dataclasses.replace(settings, landmarks={**listed, **settings.landmarks})
 
 
-def _matches(pattern: str, node: str) -> bool:
+def matches(pattern: str, node: str) -> bool:
     """Match as ROS does, except that a name without a namespace matches in any."""
     pattern, full = "/" + pattern.lstrip("/"), "/" + node.lstrip("/")
     if not node.startswith("/"):
@@ -154,7 +154,7 @@ def _matches(pattern: str, node: str) -> bool:
 def merged(document: Document, node: str) -> Source:
     joined = Block(node)
     for block in document.blocks:
-        if block.name == node or _matches(block.name, node):
+        if block.name == node or matches(block.name, node):
             joined.values.update(block.values)
             joined.lines.update(block.lines)
     return Source(joined, document.path, list(document.warnings))

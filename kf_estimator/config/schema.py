@@ -13,12 +13,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from kf_estimator.config.document import ROS_BOOLEANS, plain_scalar
-from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, suggest
+from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, Settings, suggest
 
 AnySettings = TypeVar("AnySettings")
 
 _NAME = re.compile(r"[^\s.]+")
-_LEAF = object()  # in a tree, the key of a value that also has keys below it
 
 
 class Parameter(NamedTuple):
@@ -48,16 +47,17 @@ def overridden(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 
 def nest(flat: Mapping[str, Any]) -> dict[Any, Any]:
+    """A number that also has keys below it becomes the number for the `others`."""
     tree: dict[Any, Any] = {}
     for key, value in flat.items():
         *path, last = key.split(".")
         branch = tree
         for step in path:
             if not isinstance(branch.setdefault(step, {}), dict):
-                branch[step] = {_LEAF: branch[step]}
+                branch[step] = {OTHERS: branch[step]}
             branch = branch[step]
         if isinstance(branch.get(last), dict):
-            branch[last][_LEAF] = value
+            branch[last][OTHERS] = value
         else:
             branch[last] = value
     return tree
@@ -73,12 +73,11 @@ def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
     if kind == PerField:
         if not isinstance(value, dict):
             return _convert(float, value, key, rules)
-        named = {OTHERS if name is _LEAF else name: each for name, each in value.items()}
-        return _convert(Mapping[str, float], named, key, rules)
+        return _convert(Mapping[str, float], value, key, rules)
     if origin in (types.UnionType, typing.Union):
         return _convert(arguments[0], value, key, rules)
     if dataclasses.is_dataclass(kind) or origin is Mapping:
-        if not isinstance(value, dict) or _LEAF in value:
+        if not isinstance(value, dict):
             raise ConfigError(key, "it takes keys below it, not a value")
         if origin is None:
             return _build_class(kind, value, f"{key}." if key else "")
@@ -158,3 +157,11 @@ def parameters(settings: Any, prefix: str = "") -> Iterator[Parameter]:
                 yield from parameters(each, f"{name}.")
             else:
                 yield Parameter(name, list(each) if isinstance(each, tuple) else each, *about)
+
+
+def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Return the settings with other values for some dotted keys."""
+    # Landmarks from a file may have names that are no keys, so they are passed by.
+    present = parameters(dataclasses.replace(settings, landmarks={}))
+    changed = build(Settings, {each.key: each.value for each in present} | dict(changes))
+    return dataclasses.replace(changed, landmarks={**settings.landmarks, **changed.landmarks})

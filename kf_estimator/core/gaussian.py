@@ -10,7 +10,7 @@ the old, for smoothers. A routine changes mean and spread only if it succeeds.
 from __future__ import annotations
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -148,7 +148,7 @@ class GaussianFilter(Filter):
         )
         mean, spread = self._mean.copy(), self._spread.copy()
         models = self.method, self.process.native(domain), model.native(domain)
-        given = values, inputs, times, steps, predict_first, NO_MATRIX
+        given: tuple[Any, ...] = values, inputs, times, steps, predict_first, NO_MATRIX
         outputs = result.means, result.covariances, result.records, *predictions
         row, is_update, status = _run(*models, mean, spread, *given, *outputs)
         if status:

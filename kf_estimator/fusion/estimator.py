@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ class Estimator:
         self, settings: Settings, *, model: Model | None = None, frames: FrameTree | None = None
     ) -> None:
         self.settings = settings
-        self._model = model or _load(settings)
+        self.model = model or _load(settings)
         landmarks = {name: (*place, 0.0)[:3] for name, place in settings.landmarks.items()}
         self._surroundings = Surroundings(frames or FrameTree(), landmarks=landmarks)  # type: ignore[arg-type]
         if settings.datum:
@@ -80,9 +81,9 @@ class Estimator:
         self._timeline = Timeline(self.new_track(), self._apply)
 
     def _build(self, settings: Settings) -> System:
-        if self._model is None:
+        if self.model is None:
             return RobotSystem(settings, self._surroundings)
-        return CustomSystem(settings, self._surroundings, self._model)
+        return CustomSystem(settings, self._surroundings, self.model)
 
     def new_track(self) -> Track:
         system = self.system
@@ -129,6 +130,7 @@ class Estimator:
             event = Event(
                 stamp, self._ranks[sensor], getattr(reading, "landmark", ""), sensor, reading
             )
+            event.arrival = now
             if self._timeline.insert(event):
                 self._ledgers[sensor].received += 1
             else:
@@ -201,6 +203,16 @@ class Estimator:
         previous, ledger = event.outcome, self._ledgers[event.sensor]
         outcome = event.outcome = track.apply(event.sensor, event.reading, event.stamp)
         ledger.count(outcome, previous, self._now or event.stamp)
+
+    def in_order(self, readings: Iterable[tuple[str, Reading]]) -> list[Event]:
+        """Sort a whole recording as fusion would, for a `new_track` to take without rewinding."""
+        sensors, ranks = self.system.sensors, self._ranks
+        events = [
+            Event(each.stamp + sensors[name].offset, ranks[name], getattr(each, "landmark", ""), name, each)
+            for name, each in readings
+        ]
+        events.sort(key=operator.attrgetter("key"))
+        return events
 
     def set_pose(self, reading: PoseReading) -> None:
         """Put the robot at a pose now, whatever the reading's stamp. Calibration is kept."""

@@ -131,7 +131,7 @@ class RobotTrack(Track):
         variances = covariance.diagonal()[[space.index(name) for name in names]]
         return mean[[space.stored_index(name) for name in names]], variances
 
-    def update(self, measurement: Measurement) -> None:
+    def _fuse(self, measurement: Measurement) -> None:
         channel = measurement.channel
         if channel.anchors and (self._heading_is_guessed or not channel.observes <= self.known):
             known = self.known - {"yaw"} if self._heading_is_guessed else self.known

@@ -16,11 +16,12 @@ _EVENTS_PER_CHECKPOINT = 64
 class Event:
     """One reading. Its key orders readings of equal stamp, so that arrival order never does."""
 
-    __slots__ = ("key", "outcome", "reading", "sensor", "stamp")
+    __slots__ = ("arrival", "key", "outcome", "reading", "sensor", "stamp")
 
     def __init__(self, stamp: int, rank: int, tag: str, sensor: str, reading: Any) -> None:
         self.key = stamp, rank, tag
         self.stamp, self.sensor, self.reading = stamp, sensor, reading
+        self.arrival: int | None = None
         self.outcome: Outcome | None = None
 
 

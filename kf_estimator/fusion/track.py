@@ -61,6 +61,8 @@ class Track:
         self.failure: Finding | None = None
         """Why the last prediction could not be made."""
         self.journal: Journal | None = None
+        self.withholds = False
+        """While true, measurements are compared with the estimate and not fused, as a test of it."""
         self._outcome = Outcome()
 
     def copy(self: AnyTrack) -> AnyTrack:
@@ -154,6 +156,17 @@ class Track:
         """React to sensors that have just fallen silent."""
 
     def update(self, measurement: Measurement) -> None:
+        if self.withholds:
+            kept, self.filter = self.filter, self.filter.copy()
+            try:
+                self._outcome.updates.append((measurement, self._update(measurement)))
+            finally:
+                self.filter = kept
+            self.accept()
+        else:
+            self._fuse(measurement)
+
+    def _fuse(self, measurement: Measurement) -> None:
         self._record(measurement, self._update(measurement))
 
     def _update(self, measurement: Measurement) -> Update:

@@ -61,7 +61,6 @@ class Pipeline:
             self._local = Estimator(self._local_settings(settings), frames=self.estimator.frames)
         self._previous: Estimate | None = None
         self._base = settings.output_base_frame or settings.base_frame
-        self.on_reading: Callable[[str, Reading, int], None] | None = None
 
     def _local_settings(self, settings: Settings) -> Settings:
         if not self.is_robot or settings.world == settings.odom_frame:
@@ -119,8 +118,6 @@ class Pipeline:
             if may_lack_stamp and not reading.stamp:  # then its arrival is, kept in order
                 last_stamp = last_stamp + 1 if 0 <= last_stamp - now < 10_000 else now
                 reading = reading._replace(stamp=last_stamp)
-            if self.on_reading is not None:
-                self.on_reading(name, reading, now)
             for add in takers:
                 add(name, reading, now)
 

@@ -28,7 +28,8 @@ def seconds(stamp: int) -> str:
 
 def tum_line(stamp: int, position: tuple[float, ...], orientation: tuple[float, ...]) -> str:
     # This format is the quickest, and a replay spends much of its time here.
-    return "%s %.6f %.6f %.6f %.9f %.9f %.9f %.9f\n" % (seconds(stamp), *position, *orientation)  # noqa: UP031
+    values: tuple[Any, ...] = seconds(stamp), *position, *orientation
+    return "%s %.6f %.6f %.6f %.9f %.9f %.9f %.9f\n" % values  # noqa: UP031
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -46,7 +47,13 @@ class Replay:
         settings: Settings,
         static_transforms: Sequence[StaticTransform] = (),
         navsat: NavsatSettings | None = None,
+        *,
+        needs_transforms: bool = False,
     ) -> None:
+        has_poses = any({"px", "yaw"} & set(s.fields) and s.type == "odometry" for s in settings.sensors.values())
+        if settings.local_odometry and not (needs_transforms or has_poses):
+            Pipeline(settings)  # to check them as they are
+            settings = dataclasses.replace(settings, local_odometry=False, publish_tf=False)
         self.bag, self.pipeline = bag, Pipeline(settings)
         self.warnings: list[str] = []
         self._receivers: dict[str, list[Receiver]] = defaultdict(list)
@@ -93,10 +100,7 @@ class Replay:
         for _, _, data in self.bag.messages([name for name in topics if topics[name]]):
             pipeline.receive_transforms(data, is_static=True)
         for parent, child, transform in given:
-            try:
-                pipeline.estimator.frames.add(parent, child, transform)
-            except ValueError as error:
-                raise InputError(f"--static-tf: {error}") from None
+            pipeline.estimator.frames.add(parent, child, transform)
 
         def receive(data: bytes, now: int) -> None:
             # Mounts on /tf can only be missed once: the first failed lookup raises the flag.

@@ -51,8 +51,4 @@ class LiveSettings:
             below = [name for name in running if name.startswith(f"{key}.")]
             if below and value is not None:
                 raise ConfigError(key, f"it is given field by field: set {below[0]} instead")
-        # Landmarks from a file may have names that are no keys, so they are passed by.
-        running = {key: value for key, value in running.items() if not key.startswith("landmarks.")}
-        settings = schema.build(Settings, {**running, **changes})
-        landmarks = {**pipeline.settings.landmarks, **settings.landmarks}
-        pipeline.reconfigure(dataclasses.replace(settings, landmarks=landmarks))
+        pipeline.reconfigure(schema.with_changes(pipeline.settings, changes))

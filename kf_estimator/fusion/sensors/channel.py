@@ -26,6 +26,11 @@ _GATED_BY_DEFAULT = ("gnss", "position", "range", "landmark")
 _DEFAULT_GATE = 0.9999
 
 
+def is_gated(settings: SensorSettings) -> bool:
+    by_default = settings.gate is None and settings.type in _GATED_BY_DEFAULT
+    return by_default or bool(settings.gate_sigmas) or (settings.gate or 1.0) < 1
+
+
 class Measurement(NamedTuple):
     channel: Channel
     model: MeasurementModel

@@ -1,0 +1,124 @@
+"""The accuracy table: init, tune and replay, unedited, on each recording. Truth only scores.
+
+python benchmarks/accuracy.py [NAME ...] [--untuned] [--smooth] [--halves] [--filters]
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from kf_estimator import cli
+from kf_estimator.threads import limit_blas_threads
+
+limit_blas_threads()
+
+import numpy as np  # noqa: E402
+from rosbags.rosbag2 import Reader, StoragePlugin, Writer  # noqa: E402
+
+DATA = Path(os.environ.get("KF_ESTIMATOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CAR, RANGES = ["/wheel/odom", "/imu/data", "/gps/fix"], ["/wheel/odom", "/ranges"]
+# Topics, the axes that are scored, and the target in metres.
+RECORDINGS = {
+    "nclt_2013_01_10_1hz": (CAR, 2, 5.2),
+    "smartloc_berlin": (["/wheel/odom", "/gps/fix"], 2, 23),
+    "comma2k19_highway": (CAR, 2, 1.45),
+    "rtk_drive": (["/imu/data", "/gps/fix"], 2, 0.045),
+    "euroc_mh_01_leica": (["/imu/data", "/position"], 3, 0.04),
+    "euroc_mh_05": (["/imu/data", "/pose"], 3, 0.20),
+    "plaza1": (RANGES, 2, 0.30),
+    "labyrinth_uwb": (RANGES, 2, 0.10),
+    "lost_in_the_woods": (["/wheel/odom", "/landmarks/*"], 2, 0.032),
+}
+
+
+def run(*arguments):
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        status = cli.main([str(argument) for argument in arguments])
+    if status:
+        sys.exit(printed.getvalue())
+    return printed.getvalue()
+
+
+def rmse(path, truth, axes, skipped=0.1):
+    """With no alignment, and without the first share of the truth, in which the start is found."""
+    estimate = np.loadtxt(path)
+    start = truth[0, 0] + skipped * (truth[-1, 0] - truth[0, 0])
+    assert estimate[0, 0] <= start and estimate[-1, 0] >= truth[-1, 0] - 1, "it does not cover"
+    truth = truth[(truth[:, 0] >= start) & (truth[:, 0] <= estimate[-1, 0])]
+    errors = [np.interp(truth[:, 0], estimate[:, 0], estimate[:, i]) - truth[:, i] for i in range(1, axes + 1)]
+    return float(np.sqrt(np.sum(np.square(errors)) / len(truth)))
+
+
+def first_half(bag, folder):
+    with Reader(bag) as reader, Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+        copies = {
+            each.id: writer.add_connection(each.topic, each.msgtype, msgdef=each.msgdef.data, rihs01="RIHS01_" + "0" * 64)
+            for each in reader.connections
+        }
+        for connection, stamp, data in reader.messages(stop=reader.start_time + reader.duration // 2):
+            writer.write(copies[connection.id], stamp, data)
+    return folder
+
+
+def measure(name, work, options):
+    bag, (topics, axes, target) = DATA / "recordings" / name, RECORDINGS[name]
+    truth, datum = np.loadtxt(bag / "truth.tum"), json.loads((bag / "info.json").read_text()).get("datum")
+    given = ["--topics", *topics, *(["--datum", *datum] if datum else [])]
+    given += ["--landmarks", bag / "landmarks.csv"] if (bag / "landmarks.csv").exists() else []
+    draft, tuned, out = (work / f"{name}.{ending}" for ending in ("yaml", "tuned.yaml", "tum"))
+
+    def replay(config, *more, skipped=0.1):
+        printed = run("replay", bag, "-c", config, "-o", out, *more)
+        return rmse(out, truth, axes, skipped), printed
+
+    run("init", bag, "-o", draft, *given)
+    row = {"target": target, "untuned": replay(draft)[0]}
+    untuned_late = rmse(out, truth, axes, 0.5)
+    if options.filters:
+        row.update({kind: replay(draft, "--set", f"filter={kind}")[0] for kind in ("ukf", "pf")})
+    if not options.untuned:
+        start = time.monotonic()
+        (work / f"{name}.log").write_text(run("tune", bag, "-c", draft, "-o", tuned))
+        seconds = time.monotonic() - start
+        row["tuned"], printed = replay(tuned, "--truth", bag / "truth.tum")
+        row["in 95 % ellipse"] = (printed.partition("inside the 95 % ellipse: ")[2] or "-").split("\n")[0]
+        row["tune (s)"] = round(seconds)
+    if options.smooth:
+        row["smoothed"] = replay(draft if options.untuned else tuned, "--smooth")[0]
+    if options.halves:
+        with tempfile.TemporaryDirectory() as folder:
+            run("tune", first_half(bag, Path(folder, "half")), "-c", draft, "-o", work / "half.yaml")
+        row["2nd half, tuned on 1st / untuned"] = replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
+    return row
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the start of a recording's name")
+    parser.add_argument("--untuned", action="store_true", help="stop after init")
+    parser.add_argument("--smooth", action="store_true", help="score the smoother too")
+    parser.add_argument("--halves", action="store_true", help="tune on one half, score the other")
+    parser.add_argument("--filters", action="store_true", help="score ukf and pf too, untuned")
+    parser.add_argument("--keep", type=Path, help="a folder for the configurations")
+    options = parser.parse_args()
+    if not DATA.is_dir():
+        sys.exit(f"skipped: no recordings at {DATA}; set KF_ESTIMATOR_DATA")
+    names = [name for name in RECORDINGS if name.startswith(tuple(options.names or [""]))]
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in names:
+            row = measure(name, options.keep or Path(temporary), options)
+            if name == names[0]:
+                print("| recording | " + " | ".join(row) + " |\n" + "|---" * (len(row) + 1) + "|")
+            cells = (f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values())
+            print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
