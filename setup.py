@@ -28,6 +28,7 @@ setup(
         "matplotlib>=3.5",
         "numba>=0.57",
         "numpy>=1.21",
+        "pillow",
         "pyproj>=3.3",
         "rosbags>=0.11.9",
         "ruamel.yaml>=0.17",

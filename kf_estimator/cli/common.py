@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -19,7 +20,11 @@ from kf_estimator.files import InputError
 from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.navsat import NavsatSettings
 from kf_estimator.fusion.settings import Settings
+from kf_estimator.offline.capture import Capture
 from kf_estimator.offline.replay import StaticTransform
+
+
+TRIAL_READINGS = 25_000  # from a bag's start; enough to find a delay, and quick
 
 
 @dataclass
@@ -28,6 +33,11 @@ class Loaded:
     source: Source
     settings: Settings
     navsat: NavsatSettings | None
+
+    @property
+    def landmarks_path(self) -> Path | None:
+        name = self.settings.landmarks_file
+        return self.document.path.parent / name if name else None
 
 
 def warn(remarks: Iterable[str]) -> None:
@@ -58,6 +68,20 @@ def pass_counter(description: str) -> Iterator[Callable[[int], None]]:
                 print(f"{description}: pass {count} of at most {total}", file=sys.stderr)
 
         yield progress
+
+
+def trial_findings(captured: Capture, settings: Settings) -> list[str]:
+    """Return the delays and the understated errors that a short fit finds."""
+    if not len(captured):
+        return []
+    from kf_estimator.offline.drafting import trial  # scipy's optimiser is slow to import
+
+    with pass_counter("trying it") as progress:
+        found = trial.notable(trial.try_out(captured, settings, progress), settings)
+    return [
+        f"{name}: {wording}; set {', '.join(f'{key}: {value:g}' for key, value in values.items())}"
+        for name, wording, values in found
+    ]
 
 
 def changes(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _try_out(draft: Draft, replay: Replay) -> None:
-    captured = capture(replay, most=trial.MOST_READINGS)
+    captured = capture(replay, most=common.TRIAL_READINGS)
     if not len(captured):
         raise InputError(f"{replay.bag.path}: nothing can be fused:\n{replay.pipeline.estimator.health(overall=True)}")
     settings = make_settings(draft.parameters)

@@ -10,13 +10,15 @@ from kf_estimator.config.editing import with_values
 from kf_estimator.files import InputError, check_output, write_text
 from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.capture import Capture, capture
+from kf_estimator.offline.drafting.trial import notable
 from kf_estimator.offline.replay import Replay
+from kf_estimator.offline.report.log import RunLog
 from kf_estimator.offline.tuning.tuner import Tuning, summary, tune
 
 
 def run(arguments: argparse.Namespace) -> None:
     loaded = common.load(arguments)
-    inputs = [*arguments.bags, arguments.config]
+    inputs = [*arguments.bags, arguments.config, loaded.landmarks_path]
     check_output(arguments.output, inputs)
     if arguments.report:
         check_output(arguments.report, [*inputs, arguments.output])
@@ -27,9 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     _print(tuning)
     text = with_values(loaded.document, loaded.source, tuning.values, arguments.output)
     if arguments.report:
-        from kf_estimator.cli.replay import write_report
-
-        write_report(arguments, loaded, schema.with_changes(loaded.settings, tuning.values), tuning)
+        _write_report(arguments, loaded, tuning)
     write_text(arguments.output, text)
     print(f"wrote {arguments.output}" + ("" if tuning.values else ", the same as the input"))
 
@@ -45,6 +45,24 @@ def _capture(path: Path, loaded: common.Loaded, arguments: argparse.Namespace) -
     if not any(sensor.fused for sensor in health.sensors.values()):
         raise InputError(f"{path}: nothing was fused, so nothing can be learnt:\n{health}")
     return captured
+
+
+def _write_report(arguments: argparse.Namespace, loaded: common.Loaded, tuning: Tuning) -> None:
+    """Report on the first bag, under the tuned settings."""
+    from kf_estimator.offline.report.page import render  # matplotlib is slow to import
+
+    settings = schema.with_changes(loaded.settings, tuning.values)
+    with Bag(arguments.bags[0]) as bag:
+        replay = Replay(bag, settings, common.static_transforms(arguments), loaded.navsat)
+        log = RunLog(replay.pipeline.estimator)
+        log.estimator.on_settled = log.add_event
+        for output in replay.run():
+            log.add_estimate(output.estimate)
+    remarks = [f"{name}: {text}; the tuned file allows for it" for name, text, _ in notable(tuning, loaded.settings)]
+    starts = {key: f"{start:.3g}" for knob, _ in tuning.turned for key, start in knob.starts.items()}
+    changed = [(key, starts.get(key, ""), f"{value:g}") for key, value in tuning.values.items()]
+    write_text(arguments.report, render(bag.path.resolve().name, log, None, remarks, changed))
+    print(f"wrote {arguments.report}")
 
 
 def _print(tuning: Tuning) -> None:

@@ -61,7 +61,6 @@ class NativeModel(Struct):
     noise_per_second: int
     max_step: float
 
-    considered: Indices  # coordinates that an update must leave as they are
     gates: Vector  # the largest NIS to accept, by degrees of freedom
     tail: float  # degrees of freedom of Student's t, or zero for a Gaussian
 

@@ -270,9 +270,6 @@ def _update(
             factor_present(factor, spread, innovation)
         assign_matrix(gain, cross)
         solve(gain, factor)
-        for column in model.considered:  # Joseph's form holds for any gain
-            for i in range(size):
-                gain[i, column] = 0.0
         zero_missing(innovation)
         assign(previous, step)
         fill(step, 0.0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import math
 from collections.abc import Sequence
 from typing import Any, NoReturn, TypeVar
@@ -28,7 +27,7 @@ AnyFilter = TypeVar("AnyFilter", bound="Filter")
 DONE, NOT_FINITE, INDEFINITE = range(3)
 
 
-class Filter(abc.ABC):
+class Filter:
     """An estimate that is predicted with a process model and updated with measurements.
 
     A step that raises leaves the filter as it was.
@@ -39,19 +38,19 @@ class Filter(abc.ABC):
         self.space = process.space
         self.time = float(time)
 
-    @abc.abstractmethod
     def moments(self) -> tuple[Array, Array]:
         """Return copies of the mean and the covariance."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def set_moments(self, mean: Array, covariance: Array) -> None:
         """As `reset`, for arrays that are known to be sound; the filter keeps them."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
-    def _predict(self, dt: float, u: Array) -> int: ...
+    def _predict(self, dt: float, u: Array) -> int:
+        raise NotImplementedError
 
-    @abc.abstractmethod
-    def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int: ...
+    def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
+        raise NotImplementedError
 
     @property
     def mean(self) -> Array:

@@ -20,7 +20,7 @@ from kf_estimator.core.evaluation import NativeModel
 from kf_estimator.core.filter import DONE, NOT_FINITE, Filter, as_sequence
 from kf_estimator.core.linalg import add_gram, all_finite, assign, assign_matrix, fill, symmetrize
 from kf_estimator.core.models import MeasurementModel, ProcessModel
-from kf_estimator.core.native import Matrix, Struct, Vector, call, flat, inner, kernel
+from kf_estimator.core.native import Matrix, Struct, Vector, call, direct, flat, inner, kernel
 from kf_estimator.core.results import Trajectory
 from kf_estimator.core.smoothing import smooth_backward
 
@@ -60,6 +60,7 @@ class GaussianFilter(Filter):
     ) -> None:
         super().__init__(process, time)
         self.method = method
+        self._kernels = direct(_predict), direct(_update)
         self.cross_covariance = NO_MATRIX
         """Give this an n×n array to have each prediction write Cov(new state, old state) to it."""
         self.reset(mean, covariance)
@@ -71,7 +72,8 @@ class GaussianFilter(Filter):
         self._mean, self._spread = mean, covariance
 
     def copy(self: AnyGaussian) -> AnyGaussian:
-        twin = super().copy()
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__.copy()
         twin._mean, twin._spread = self._mean.copy(), self._spread.copy()
         twin.cross_covariance = NO_MATRIX
         return twin
@@ -83,11 +85,11 @@ class GaussianFilter(Filter):
     def _predict(self, dt: float, u: Array) -> int:
         process = self.process
         model, cross = process.native(process.domain), self.cross_covariance
-        return _predict(self.method, model, self._mean, self._spread, u, self.time, dt, cross)
+        return self._kernels[0](self.method, model, self._mean, self._spread, u, self.time, dt, cross)
 
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
         native = model.native(self.process.domain)
-        return _update(self.method, native, self._mean, self._spread, z, u, self.time, record)
+        return self._kernels[1](self.method, native, self._mean, self._spread, z, u, self.time, record)
 
     def run(
         self,

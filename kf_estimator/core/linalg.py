@@ -12,6 +12,7 @@ import numpy as np
 
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.native import Matrix, Vector, flat, inner, kernel, scratch
+from kf_estimator.core.native.simd import add_1, add_4, add_8
 
 # A pivot this small beside its diagonal entry is rounding; one this negative is not.
 _ROUNDING = 4e-15
@@ -72,20 +73,34 @@ def symmetrize(matrix: Matrix) -> None:
 
 
 @inner
+def _accumulate(
+    target: Matrix, scale: float, left: Matrix, row_stride: int, stride: int, right: Matrix
+) -> None:
+    """target += scale · L · right, where L[i, k] is at i · row_stride + k · stride in `left`."""
+    rows, columns = target.shape
+    width = 8 if columns >= 8 else 4 if columns >= 4 else 1
+    for start in range(0, columns, width):
+        column = min(start, columns - width)
+        for i in range(rows):
+            place, first, skipped = i * columns + column, i * row_stride, start - column
+            if width == 8:
+                add_8(target, place, scale, left, first, stride, right, column, skipped)
+            elif width == 4:
+                add_4(target, place, scale, left, first, stride, right, column, skipped)
+            else:
+                add_1(target, place, scale, left, first, stride, right, column, skipped)
+
+
+@inner
 def add_product(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · left · right; fastest with the sparser matrix on the left."""
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            if left[i, k] != 0.0:
-                add_scaled(target[i], scale * left[i, k], right[k])
+    _accumulate(target, scale, left, left.shape[1], 1, right)
 
 
 @inner
 def add_gram(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · leftᵀ · right."""
-    transposed = scratch((left.shape[1], left.shape[0]))
-    transpose(transposed, left)
-    add_product(target, scale, transposed, right)
+    _accumulate(target, scale, left, 1, left.shape[1], right)
 
 
 @inner

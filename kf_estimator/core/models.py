@@ -117,6 +117,10 @@ class BaseModel:
             parameters[self.parameter_index(name)] = value
         return self.changed(parameters=parameters)
 
+    def without_jacobian(self: AnyModel) -> AnyModel:
+        """Return the same model, differentiated numerically."""
+        return self.changed(_functions={r: f for r, f in self._functions.items() if r != Role.JACOBIAN})
+
     def parameter_index(self, name: str) -> int:
         if name not in self.parameter_names:
             raise ValueError(f"the model has no parameter {name!r}; it has {self.parameter_names}")
@@ -296,10 +300,6 @@ class MeasurementModel(BaseModel):
         """Promise that the result depends on these coordinates alone, to differentiate faster."""
         return self.changed(_extras={**self._extras, "reads": sorted(set(coordinates))})
 
-    def considering(self: AnyMeasurement, coordinates: Sequence[int]) -> AnyMeasurement:
-        """Have Kalman updates allow for these states' uncertainty but not change them (Schmidt)."""
-        return self.changed(_extras={**self._extras, "considered": list(coordinates)})
-
     @functools.cached_property
     def record_size(self) -> int:
         size = self.space.dimension
@@ -332,15 +332,14 @@ def check_jacobians(
 ) -> None:
     """Compare each given Jacobian with a numerical one; a ModelError names the worst entry."""
     x, inputs = process.space.point(at, "at"), as_vector(u, "u")
-    models = [model for model in (process, *measurements) if Role.JACOBIAN in model._functions]
+    models = [model for model in (process, *measurements) if Role.JACOBIAN in model.roles]
     if not models:
         raise ValueError("none of these models was given a Jacobian")
     for model in models:
         model.check_at(process.domain, x, inputs, t, dt)
-        without = {role: f for role, f in model._functions.items() if role != Role.JACOBIAN}
         given, derived = (
             each.linearize(process.domain, x, inputs, t, dt)[1]
-            for each in (model, model.changed(_functions=without))
+            for each in (model, model.without_jacobian())
         )
         error = np.abs(given - derived) / (1 + np.abs(derived))
         row, column = np.unravel_index(error.argmax(), error.shape)

@@ -85,14 +85,9 @@ def normalized(q: Quaternion) -> Quaternion:
 
 @shared
 def rotate(q: Quaternion, v: Triple) -> Triple:
-    x = 2.0 * (q[1] * v[2] - q[2] * v[1])
-    y = 2.0 * (q[2] * v[0] - q[0] * v[2])
-    z = 2.0 * (q[0] * v[1] - q[1] * v[0])
-    return (
-        v[0] + q[3] * x + q[1] * z - q[2] * y,
-        v[1] + q[3] * y + q[2] * x - q[0] * z,
-        v[2] + q[3] * z + q[0] * y - q[1] * x,
-    )
+    (i, j, k, w), (a, b, c) = q, v
+    x, y, z = 2.0 * (j * c - k * b), 2.0 * (k * a - i * c), 2.0 * (i * b - j * a)
+    return a + w * x + j * z - k * y, b + w * y + k * x - i * z, c + w * z + i * y - j * x
 
 
 @shared

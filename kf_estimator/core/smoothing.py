@@ -75,3 +75,30 @@ def smooth_backward(
         )
         fill(flat(crosses[k]), 0.0)
         add_product(crosses[k], 1.0, covariances[k], gain)
+
+
+@kernel
+def correct(
+    layout: Indices,
+    mean: Vector,
+    covariance: Matrix,
+    gain: Matrix,
+    predicted_mean: Vector,
+    predicted_covariance: Matrix,
+    later_mean: Vector,
+    later_covariance: Matrix,
+) -> None:
+    """One `smooth_step`, for a caller that keeps its own steps."""
+    smooth_step(
+        layout, mean, covariance, gain, predicted_mean, predicted_covariance, later_mean, later_covariance
+    )
+
+
+@kernel
+def chain_gain(gain: Matrix, predicted_covariance: Matrix, cross: Matrix) -> None:
+    """Extend a gain over one more step."""
+    step, earlier = scratch(gain.shape), scratch(gain.shape)
+    smoother_gain(step, predicted_covariance, cross)
+    assign_matrix(earlier, gain)
+    fill(flat(gain), 0.0)
+    add_product(gain, 1.0, step, earlier)

@@ -199,10 +199,5 @@ def _update(
         add_scaled(step, innovation[i], joint[i, size:])
     for i in range(states):
         assign(posterior[i], joint[size + i, size:])
-    returned = scratch(states)  # what the considered states get back
-    for i in range(size if len(model.considered) else 0):
-        for j in model.considered:
-            step[j], returned[j] = 0.0, joint[i, size + j]
-        _rank_one(posterior, 1.0, returned)
     plus(corrected, model.state_layout, mean, step)
     return commit(mean, factor, corrected, posterior)

@@ -188,10 +188,6 @@ def _update(
     add_product(as_row(step), 1.0, as_row(innovation), gain)
     assign_matrix(posterior, covariance)
     add_gram(posterior, -1.0, gain, cross)  # P − K S Kᵀ, since S Kᵀ is the cross-covariance
-    for i in model.considered:
-        step[i] = 0.0
-        for j in model.considered:
-            posterior[i, j] = covariance[i, j]
     plus(corrected, model.state_layout, mean, step)
     settle(posterior, covariance, 1e-14)
     if _may_be_indefinite(method) and not _is_definite(posterior):

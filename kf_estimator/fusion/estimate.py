@@ -30,10 +30,21 @@ class Estimate:
     def __init__(self, stamp: int, system: System, mean: Array, covariance: Array) -> None:
         self.stamp = stamp
         self.names = system.space.names
-        self.mean = mean
-        """The state as the filter stores it, with a quaternion for a rotation."""
-        self.covariance = covariance
+        self._kept = mean, covariance
         self._space, self._system = system.space, system
+
+    @functools.cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        return self._kept
+
+    @property
+    def mean(self) -> Array:
+        """The state as a point of its space, with a quaternion for a rotation."""
+        return self._moments[0]
+
+    @property
+    def covariance(self) -> Array:
+        return self._moments[1]
 
     def __repr__(self) -> str:
         values = ", ".join(f"{n}={v:.4g}" for n, v in zip(self.names, self.values, strict=True))
@@ -46,9 +57,6 @@ class Estimate:
         twin = copy.copy(self)
         twin.stamp = stamp
         return twin
-
-    def with_moments(self, mean: Array, covariance: Array) -> Estimate:
-        return Estimate(self.stamp, self._system, mean, covariance)
 
     def sigma(self, name: str) -> float:
         return float(self.sigmas[self._space.index(name)])
@@ -78,10 +86,10 @@ class RobotEstimate(Estimate):
         self,
         stamp: int,
         system: RobotSystem,
-        mean: Array,
-        covariance: Array,
         inputs: tuple[float, ...],
         unknown: frozenset[str],
+        mean: Array,
+        covariance: Array,
     ) -> None:
         super().__init__(stamp, system, mean, covariance)
         self._inputs = inputs
@@ -92,8 +100,10 @@ class RobotEstimate(Estimate):
             index, is_angle = system.space.index(name), name in fields.ORIENTATION
             covariance[index, index] += _UNKNOWN_ANGLE if is_angle else _UNKNOWN_POSITION
 
-    def with_moments(self, mean: Array, covariance: Array) -> RobotEstimate:
-        return RobotEstimate(self.stamp, self._system, mean, covariance, self._inputs, frozenset())
+    @functools.cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        robot = self._system.robot
+        return robot.in_true_units(*self._kept) if robot.units else self._kept
 
     @property
     def yaw(self) -> float:
@@ -147,8 +157,8 @@ class RobotEstimate(Estimate):
 
     def _derived(self, model: MeasurementModel, extra: tuple[float, ...]) -> tuple[Array, Array]:
         u = np.array(self._inputs + extra)
-        value, jacobian, _ = model.linearize(self._system.process.domain, self.mean, u)
-        return value, jacobian @ self.covariance @ jacobian.T
+        value, jacobian, _ = model.linearize(self._system.process.domain, self._kept[0], u)
+        return value, jacobian @ self._kept[1] @ jacobian.T
 
     def _block(self, planar_places: tuple[Indices, Indices], start: int) -> Array:
         if not self._system.robot.is_planar:

@@ -64,10 +64,6 @@ class RobotSystem(System):
             raise ConfigError("speed_scaled_noise", "the inertial model's noise is the IMU's")
 
         self.measured = {name for sensor in self.sensors.values() for name in _measured(sensor)}
-        for sensor in self.sensors.values():
-            if isinstance(sensor, RobotSensor):
-                others = (each for each in self.sensors.values() if each is not sensor)
-                sensor.measured_by_others = {name for each in others for name in _unscaled(each)}
         self.held = self._held_states()
         self.noise_sigmas = {name: self._noise_sigma(name) for name in names}
         noise = self._correlated("process_correlation", names, list(self.noise_sigmas.values()))
@@ -108,6 +104,20 @@ class RobotSystem(System):
         """The parts of the pose that are unknown until a sensor tells them."""
         if self.compasses or not anchored.isdisjoint(("px", "world_vx")):
             self.sought |= {"yaw"}
+
+    def _adapt_process(self, system: core.Augmentation) -> None:
+        """Keep a velocity in the units of its sensor, if that one has a scale and is its only one.
+
+        As a product of two states, the reading would seem to tell of the scale whenever the speed
+        changed, and a Kalman filter would grow sure of a wrong one.
+        """
+        units = {}
+        for axis in () if self.robot.is_inertial else (*fields.TWIST, "slip"):
+            field, state = ("vy", "slip") if axis == "slip" else (axis, f"{axis}_scale")
+            users = [s for s in self.sensors.values() if field in _measured(s) and s.starts_estimate]
+            if users and all(state in s.priors and s.priors[state].sigma for s in users):
+                units[axis] = f"{users[0].name}.{state}"
+        system.process = self.robot.in_sensor_units(system.process, units)
 
     def _is_compass(self, name: str) -> bool:
         sensor = self.sensors[name]
@@ -222,14 +232,6 @@ class RobotSystem(System):
             for state, prior in sensor.priors.items()
             if not is_lasting(state, prior)
         ]
-
-
-def _unscaled(sensor: Sensor) -> set[str]:
-    """Name the states of which a sensor gives the true size."""
-    if isinstance(sensor, InertialImuSensor):
-        return set(fields.TWIST)
-    scaled = {state.removesuffix("_scale") for state, prior in sensor.priors.items() if prior.sigma}
-    return set() if isinstance(sensor, CommandSensor) else _measured(sensor) - scaled
 
 
 def _measured(sensor: Sensor) -> set[str]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -69,11 +70,10 @@ class RobotTrack(Track):
         system.place_imu(self.imu_position)
         super().adopt_system(system)
 
-    def estimate(self) -> RobotEstimate:
-        mean, covariance = self.filter.moments()
+    def estimate_maker(self) -> Callable[[Array, Array], RobotEstimate]:
         inputs = motion.NO_INPUT if self.standing_by else self.inputs
         unknown = self.system.sought - self.known
-        return RobotEstimate(self.stamp, self.system, mean, covariance, inputs, unknown)
+        return functools.partial(RobotEstimate, self.stamp, self.system, inputs, unknown)
 
     def apply(self, name: str, reading: Reading, stamp: int) -> Outcome:
         self._sensor = name

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from kf_estimator import core
 from kf_estimator.core.arrays import Array, covariance_fault
 from kf_estimator.core.extended import require_linear
 from kf_estimator.core.spaces import MAX_DIMENSION
+from kf_estimator.fusion.sensors import calibration
 from kf_estimator.fusion.sensors.base import Sensor, Surroundings
 from kf_estimator.fusion.sensors.generic import GenericSensor
 from kf_estimator.fusion.settings import (
@@ -37,9 +38,22 @@ class System:
         self.no_input: tuple[float, ...] = ()
 
     def _assemble(self, system: core.Augmentation, order: Sequence[Sensor]) -> None:
-        for sensor in order:
+        def add_states(sensor: Sensor) -> None:
+            calibration.add_states(system, sensor.name, sensor.priors)
+
+        self._for_each(order, add_states)
+        self._adapt_process(system)
+        self._for_each(order, lambda sensor: sensor.attach(system))
+        self.process, self.mean, self.covariance = system.process, system.mean, system.covariance
+        self.space = system.process.space
+
+    def _adapt_process(self, system: core.Augmentation) -> None:
+        """Let the process read the sensors' states."""
+
+    def _for_each(self, sensors: Sequence[Sensor], step: Callable[[Sensor], None]) -> None:
+        for sensor in sensors:
             try:
-                sensor.attach(system)
+                step(sensor)
             except ConfigError:
                 raise
             except ValueError as error:
@@ -47,8 +61,6 @@ class System:
                     f"; at most {MAX_DIMENSION} states fit" if "coordinates" in str(error) else ""
                 )
                 raise ConfigError(f"sensors.{sensor.name}", f"{error}{hint}") from None
-        self.process, self.mean, self.covariance = system.process, system.mean, system.covariance
-        self.space = system.process.space
 
     def _check_states(self, names: Sequence[str]) -> None:
         config = self.config

@@ -11,6 +11,7 @@ from kf_estimator.fusion.track import Outcome, Track
 
 MAX_EVENTS = 200_000
 _EVENTS_PER_CHECKPOINT = 64
+_SLACK = SECOND // 2  # kept beyond the history, so that forgetting is done in batches
 
 
 class Event:
@@ -73,11 +74,15 @@ class Timeline:
             self._rewind(end)
         if end > self._applied:
             self._coasting = None
-        for start in range(self._applied, end, _EVENTS_PER_CHECKPOINT):
-            if start > self._checkpoints[-1][0]:
-                self._checkpoints.append((start, self._track.copy()))
-            for event in self._events[start : min(end, start + _EVENTS_PER_CHECKPOINT)]:
-                self._apply(self._track, event)
+        was_new = False
+        for index in range(self._applied, end):
+            event, unsaved = self._events[index], index - self._checkpoints[-1][0]
+            # Where one late reading went in, that sensor's next will go in soon after.
+            is_seam = index == self._applied or (was_new and event.outcome is not None)
+            if unsaved >= _EVENTS_PER_CHECKPOINT or (is_seam and unsaved):
+                self._checkpoints.append((index, self._track.copy()))
+            was_new = event.outcome is None
+            self._apply(self._track, event)
         self._applied = end
         return self._track
 
@@ -99,6 +104,8 @@ class Timeline:
     def forget_before(self, stamp: int) -> list[Event]:
         """Drop and return events that no reading at or after the stamp can disturb."""
         checkpoints, count = self._checkpoints, 0
+        if not self._keys or self._keys[0][0] > stamp - _SLACK:
+            return []
         while count + 1 < len(checkpoints) and self._keys[checkpoints[count + 1][0] - 1][0] < stamp:
             count += 1
         if not count:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -67,7 +68,7 @@ class Track:
 
     def copy(self: AnyTrack) -> AnyTrack:
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
+        twin.__dict__ = self.__dict__.copy()
         twin.filter, twin.memory = self.filter.copy(), self.memory.copy()
         twin.liveness, twin.journal = self.liveness.copy(), None
         return twin
@@ -84,7 +85,11 @@ class Track:
         self.system, self.filter.process = system, system.process
 
     def estimate(self) -> Estimate:
-        return Estimate(self.stamp, self.system, *self.filter.moments())
+        return self.estimate_maker()(*self.filter.moments())
+
+    def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
+        """Return what makes the present estimate from a mean and a covariance."""
+        return functools.partial(Estimate, self.stamp, self.system)
 
     def apply(self, name: str, reading: Reading, stamp: int) -> Outcome:
         sensor = self.system.sensors[name]

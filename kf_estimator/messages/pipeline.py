@@ -159,6 +159,14 @@ class Pipeline:
         transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
         return Output(estimate, local, previous, transforms)
 
+    def output_of(self, estimate: Estimate, previous: Estimate | None) -> Output:
+        """Wrap an estimate that did not come from `step`, such as a smoothed one."""
+        transforms = []
+        if isinstance(estimate, RobotEstimate):
+            pose = Transform(estimate.position, estimate.orientation)
+            transforms = [(self.settings.world, self._base, pose, estimate.stamp)]
+        return Output(estimate, None, previous, transforms)
+
     def _transforms(
         self, estimate: RobotEstimate, local: RobotEstimate | None
     ) -> list[StampedTransform]:

@@ -21,10 +21,28 @@ PLANAR, RIGID_BODY, INERTIAL = range(3)
 ACTIVE, INPUT_SIZE = 6, 7
 NO_INPUT = (0.0,) * INPUT_SIZE
 
-# Places in the parameters. Each axis of a command has gain, limit, brake gain and brake limit.
-KIND, GRAVITY, IMU_POSITION, COMMAND = 0, 1, 2, 5
+# Places in the parameters. A state's index is -1 if there is none.
+# Each axis of a command has gain, limit, brake gain and brake limit.
+KIND, GRAVITY, IMU_POSITION, SCALE_STATES, SLIP_STATE, COMMAND = 0, 1, 2, 5, 11, 12
 
 _DEAD_BAND = 0.01
+
+
+@inner
+def true_rates(p: Vector, x: Vector, kept: Triple, axis: int) -> Triple:
+    """Undo the scales of three axes of the twist, which may be kept in a sensor's units."""
+    a, b, c = int(p[SCALE_STATES + axis]), int(p[SCALE_STATES + axis + 1]), int(p[SCALE_STATES + axis + 2])
+    return (
+        kept[0] / x[a] if a >= 0 else kept[0],
+        kept[1] / x[b] if b >= 0 else kept[1],
+        kept[2] / x[c] if c >= 0 else kept[2],
+    )
+
+
+@inner
+def true_velocity(p: Vector, x: Vector, kept: Triple) -> Triple:
+    velocity, slip = true_rates(p, x, kept, 0), int(p[SLIP_STATE])
+    return rot.rotate(rot.about_z(x[slip]), velocity) if slip >= 0 else velocity
 
 
 @inner
@@ -49,9 +67,10 @@ def planar_step(
         x = points[row]
         ax, ay = _commanded(p, u, 0, x[3], dt, x[6]), _commanded(p, u, 1, x[4], dt, x[7])
         spin = _commanded(p, u, 5, x[5], dt, 0.0)
-        turn = dt * (x[5] + spin * dt / 2)
+        turn = dt * true_rates(p, x, (0.0, 0.0, x[5] + spin * dt / 2), 3)[2]
         chord = dt * (1 - turn * turn / 24)  # of the arc, per unit of speed
-        forward, left = chord * (x[3] + ax * dt / 2), chord * (x[4] + ay * dt / 2)
+        kept = chord * (x[3] + ax * dt / 2), chord * (x[4] + ay * dt / 2), 0.0
+        forward, left, _ = true_velocity(p, x, kept)
         cosine, sine = math.cos(x[2] + turn / 2), math.sin(x[2] + turn / 2)
         px, py = x[0] + cosine * forward - sine * left, x[1] + sine * forward + cosine * left
         rot.store(out[row], 0, (px, py, x[2] + turn))
@@ -101,10 +120,10 @@ def rigid_body_step(
         if u[ACTIVE] != 0.0:
             change = _commanded_triple(p, u, 0, velocity, dt, change)
             spin = _commanded_triple(p, u, 3, rates, dt, spin)
-        turn = rot.scaled(dt, rot.shifted(rates, dt / 2, spin))
+        turn = rot.scaled(dt, true_rates(p, x, rot.shifted(rates, dt / 2, spin), 3))
         half = rot.exp(rot.scaled(0.5, turn))
         midway = rot.compose(rot.quaternion_at(x, 3), half)
-        average = rot.shifted(velocity, dt / 2, change)
+        average = true_velocity(p, x, rot.shifted(velocity, dt / 2, change))
         chord = rot.shifted(average, 1 / 24, rot.cross(turn, rot.cross(turn, average)))
         rot.store(out[row], 0, rot.shifted(rot.triple_at(x, 0), dt, rot.rotate(midway, chord)))
         rot.store(out[row], 3, rot.normalized(rot.compose(midway, half)))

@@ -54,6 +54,7 @@ class Robot:
 
     def __init__(self, name: str, gravity: float = STANDARD_GRAVITY) -> None:
         self.name, self.gravity = name, gravity
+        self.units: dict[str, tuple[int, int]] = {}
         self.is_planar, self.is_inertial = name == "planar", name == "inertial"
         if self.is_planar:
             self.space = Product(Vector("px", "py"), Angle("yaw"), Vector(*fields.PLANAR[3:]))
@@ -67,7 +68,36 @@ class Robot:
         return not self.is_planar or field in (*fields.PLANAR, "range", "bearing")
 
     def _head(self, imu_position: Triple) -> list[float]:
-        return [ROBOT_MODELS.index(self.name), self.gravity, *imu_position]
+        units = [self.units.get(axis, (-1, -1))[0] for axis in (*fields.TWIST, "slip")]
+        return [ROBOT_MODELS.index(self.name), self.gravity, *imu_position, *units]
+
+    def in_sensor_units(self, process: ProcessModel, states: Mapping[str, str]) -> ProcessModel:
+        """Keep axes of the twist times these scale states, and turned by the one for "slip"."""
+        if not states:
+            return process
+        space = process.space
+        self.units = {axis: (space.stored_index(s), space.index(s)) for axis, s in states.items()}
+        head = self._head(rot.ZERO)
+        parameters = np.concatenate([head, process.parameters[len(head) :]])
+        return process.without_jacobian().changed(parameters=parameters)
+
+    def in_true_units(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return the state with true velocities and accelerations."""
+        mean, jacobian, space = mean.copy(), np.eye(len(covariance)), self.space
+        for axis, (stored, column) in self.units.items():
+            for name in (name for name in (axis, f"a{axis[1:]}") if name in space.names):
+                place, row = space.stored_index(name), space.index(name)
+                mean[place] /= mean[stored]
+                jacobian[row, row], jacobian[row, column] = np.array([1, -mean[place]]) / mean[stored]
+        if "slip" in self.units:
+            stored, column = self.units["slip"]
+            turn = rotation_matrix(rot.about_z(mean[stored]))[:2, :2]
+            for first in ("vx", "ax"):
+                place, row = space.stored_index(first), space.index(first)
+                x, y = mean[place : place + 2] = turn @ mean[place : place + 2]
+                jacobian[row : row + 2] = turn @ jacobian[row : row + 2]
+                jacobian[row : row + 2, column] = -y, x
+        return mean, jacobian @ covariance @ jacobian.T
 
     def process(
         self, noise: Array, responses: Mapping[str, Response], scales_with_speed: bool = False
@@ -110,7 +140,8 @@ class Robot:
     def coordinates_read(self, kind: Sensing) -> list[int]:
         if self.is_inertial and kind.reads != fields.POSE:
             return list(range(3, 15))
-        return [index for index, name in enumerate(self.space.names) if name in kind.reads]
+        units = [] if kind.reads == fields.POSE else [index for _, index in self.units.values()]
+        return [index for index, name in enumerate(self.space.names) if name in kind.reads] + units
 
     def pose(self, mean: Array) -> tuple[Triple, Quaternion]:
         x, y, z, *attitude = mean[:7].tolist()

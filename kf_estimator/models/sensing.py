@@ -21,10 +21,12 @@ from kf_estimator.models.motion import (
     INPUT_SIZE,
     KIND,
     PLANAR,
+    true_rates,
+    true_velocity,
 )
 
 # Places in the parameters, after those of motion.py. A state's index is -1 if there is none.
-MOUNT_POSITION, SLIP_STATE, TRAVEL_STATE, SELECTION = 5, 8, 9, 10
+MOUNT_POSITION, OWN_SLIP_STATE, TRAVEL_STATE, SELECTION = 12, 15, 16, 17
 
 
 @inner
@@ -37,8 +39,10 @@ def _pose(p: Vector, x: Vector) -> tuple[Triple, Quaternion]:
 @inner
 def _twist_at(p: Vector, x: Vector, start: int) -> tuple[Triple, Triple]:
     if p[KIND] == PLANAR:
-        return (x[start], x[start + 1], 0.0), (0.0, 0.0, x[start + 2])
-    return rot.triple_at(x, start), rot.triple_at(x, start + 3)
+        velocity, rates = (x[start], x[start + 1], 0.0), (0.0, 0.0, x[start + 2])
+    else:
+        velocity, rates = rot.triple_at(x, start), rot.triple_at(x, start + 3)
+    return true_velocity(p, x, velocity), true_rates(p, x, rates, 3)
 
 
 @inner
@@ -66,7 +70,7 @@ def _acceleration(p: Vector, x: Vector, u: Vector) -> Triple:
         return rot.scaled(u[ACTIVE], rot.shifted(force, -p[GRAVITY], _up(p, x)))
     velocity, rates = _twist(p, x, u)
     change = (x[6], x[7], 0.0) if p[KIND] == PLANAR else rot.triple_at(x, 13)
-    return rot.shifted(change, 1.0, rot.cross(rates, velocity))
+    return rot.shifted(true_velocity(p, x, change), 1.0, rot.cross(rates, velocity))
 
 
 @inner
@@ -126,8 +130,8 @@ def twist(model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, ou
         else:
             velocity, rates = _twist(p, x, u)
         velocity = rot.shifted(velocity, 1.0, rot.cross(rates, rot.triple_at(p, MOUNT_POSITION)))
-        if p[SLIP_STATE] >= 0:
-            velocity = rot.rotate(rot.about_z(-x[int(p[SLIP_STATE])]), velocity)
+        if p[OWN_SLIP_STATE] >= 0:
+            velocity = rot.rotate(rot.about_z(-x[int(p[OWN_SLIP_STATE])]), velocity)
         _select(p, x, velocity, rates, out[row])
     return 0
 

@@ -29,20 +29,23 @@ class Capture:
     _last: int = 0
 
     @classmethod
-    def attached_to(cls, replay: Replay) -> Capture:
-        """Return a capture that fills while the replay runs."""
+    def attached_to(cls, replay: Replay, most: int | None = None) -> Capture:
+        """Return a capture that fills while the replay runs, up to so many readings."""
         estimator = replay.pipeline.estimator
         capture, earlier = cls(estimator.frames, estimator.model), estimator.on_settled
 
         def keep(event: Event) -> None:
             if earlier is not None:
                 earlier(event)
+            if most is not None and len(capture) >= most:
+                return
             if not capture.stretches or not 0 <= event.stamp - capture._last < _NEW_STRETCH:
                 capture.stretches.append([])
             capture.stretches[-1].append((event.sensor, event.reading))
             capture._last, capture.datum = event.stamp, estimator.datum
 
-        estimator.on_settled = keep
+        if most != 0:
+            estimator.on_settled = keep
         return capture
 
     def __len__(self) -> int:
@@ -60,5 +63,6 @@ def capture(
     made = Capture.attached_to(replay)
     for _ in replay.run(progress):
         if most is not None and len(made) >= most:
+            replay.pipeline.estimator.finish()
             break
     return made

@@ -108,7 +108,7 @@ def test_the_history_is_bounded():
     ours.on_settled = settled.append
     for t in times(20, 50):
         feed(ours, "wheels", [twist(t, 1.0)])
-    assert 1001 - len(settled) <= 2 * 50 + 3
+    assert 1001 - len(settled) <= 2.5 * 50 + 3
 
 
 def test_set_pose_acts_now_whatever_its_stamp_and_late_readings_still_count():

@@ -5,7 +5,7 @@ once for all models and cached on disk, and a model that cannot be compiled runs
 filter code through a callback. Kernels never touch the heap: temporaries are `scratch`.
 """
 
-from kf_estimator.core.native.compiling import Routine, inner, kernel, routine, shared
+from kf_estimator.core.native.compiling import Routine, direct, inner, kernel, routine, shared
 from kf_estimator.core.native.memory import Matrix, Struct, Vector, as_row, call, flat, scratch
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Vector",
     "as_row",
     "call",
+    "direct",
     "flat",
     "inner",
     "kernel",

@@ -32,7 +32,23 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     decorate = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return cast(Function, decorate(function))
+    dispatcher = decorate(function)
+    # Else numba compiles it again for each constant that it is called with.
+    by_exact_types = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: by_exact_types(
+        tuple(map(numba.types.unliteral, given)), named
+    )
+    return cast(Function, dispatcher)
+
+
+@functools.cache
+def direct(compiled: Function) -> Function:
+    """Return a kernel's machine code for its annotated types, which the caller must then keep to.
+
+    That spares numba's look at each argument, which costs more than a small filter's step.
+    """
+    dispatcher: Any = compiled
+    return cast(Function, dispatcher.compile(signature_of(dispatcher.py_func).args))
 
 
 def shared(function: Function) -> Function:

@@ -17,7 +17,7 @@ from kf_estimator.fusion.sensors import calibration
 from kf_estimator.fusion.sensors.channel import Channel
 from kf_estimator.fusion.settings import OTHERS, SECOND, ConfigError, Settings, suggest
 from kf_estimator.models import fields
-from kf_estimator.models.robot import TWIST, Robot, Sensing
+from kf_estimator.models.robot import Robot, Sensing
 
 _FRD = Transform(rotation=(1.0, 0.0, 0.0, 0.0))
 _NED = Transform(rotation=(math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0))
@@ -56,8 +56,7 @@ class Sensor:
         return ConfigError(f"sensors.{self.name}.{key}", problem)
 
     def attach(self, system: Augmentation) -> None:
-        """Add its states to the system, and make its channels."""
-        calibration.add_states(system, self.name, self.priors)
+        """Make its channels. All sensors' calibration states are in the system by now."""
 
     def prepare(self, reading: Any, stamp: int, track: Any) -> None:
         """Do what must precede the prediction to the reading's stamp."""
@@ -109,7 +108,6 @@ class RobotSensor(Sensor):
         self.chosen = settings.fields or tuple(filter(robot.has, self._default_fields()))
         self.fields = self._fused_fields()
         self.observes = frozenset(self.fields)
-        self.measured_by_others: set[str] = set()
         self._check_keys(self.offers)
         if settings.mode != "absolute" and not self.takes_modes():
             raise self.error("mode", f"only a pose can be {settings.mode}, and this fuses none")
@@ -175,12 +173,6 @@ class RobotSensor(Sensor):
         )
         reads = [*self.robot.coordinates_read(kind), *map(space.index, [*own.values(), *travel])]
         model = self._with_additive_states(system, model).reading_only(reads)
-        if kind is TWIST:
-            # A factor on a velocity that nothing else measures cannot be told from this sensor's
-            # readings, but a Kalman filter would read one into the process noise.
-            factors = {f"{axis}_scale": axis for axis in selected} | {"slip": "vy"}
-            alone = [s for s in own if s in factors and factors[s] not in self.measured_by_others]
-            model = model.considering([space.index(own[state]) for state in alone])
         channel = Channel(
             *(f"{self.name}/{part}", self.settings, model, axes),
             kind=kind,

@@ -77,7 +77,6 @@ class GenericSensor(Sensor):
         return LinearMeasurement(np.eye(space.size)[stored], 1.0, outputs=Product(*outputs))
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         if self._model is None:
             return
         model, settings = self._with_additive_states(system, self._model), self.settings

@@ -29,7 +29,6 @@ class ImuSensor(PosedSensor):
     defaults: ClassVar[tuple[str, ...]] = fields.ANGULAR_VELOCITY
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self._pose = self._pose_part(system, fields.ORIENTATION)
         self._rates = self.add_channel(system, "rates", robot.TWIST, fields.ANGULAR_VELOCITY)
         self._force = self.add_channel(
@@ -114,7 +113,6 @@ class InertialImuSensor(ImuSensor):
         for state in self.priors:
             if state.rpartition("_")[0] in INERTIAL_FIELDS and not state.endswith("_bias"):
                 raise self.error("estimate", f"the inertial model has biases, but no {state}")
-        PosedSensor.attach(self, system)
         self._pose = self._pose_part(system, fields.ORIENTATION)
         self.observes |= {*fields.TWIST, *fields.WORLD_VELOCITY}
 

@@ -27,7 +27,6 @@ class PositionSensor(RobotSensor):
     offers = fields.POSITION
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self.is_global = True
         self.add_channel(system, "position", robot.POSE, fields.POSITION)
 
@@ -69,7 +68,6 @@ class DepthSensor(RobotSensor):
     offers = ("pz",)
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         channel = self.add_channel(system, "height", robot.POSE, ("pz",))
         assert channel is not None
         channel.anchors = self.settings.type == "depth"
@@ -109,7 +107,6 @@ class RangeSensor(RobotSensor):
             raise ConfigError(
                 "landmarks", f"{self.name} needs them; list them or set landmarks_file"
             )
-        super().attach(system)
         self.is_global = True
         self.observes = frozenset(["px", "py", *["pz"] * ("height" in self.fields)])
         kind = robot.DISTANCE if self.settings.type == "range" else robot.SIGHTING

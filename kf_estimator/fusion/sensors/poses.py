@@ -195,7 +195,6 @@ class PoseSensor(PosedSensor):
     offers = fields.POSE
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self.is_global = self.settings.mode == "absolute"
         self._pose = self._pose_part(system, fields.POSE)
 
@@ -211,7 +210,6 @@ class HeadingSensor(PosedSensor):
     offers = ("yaw",)
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self.is_global = self.settings.mode == "absolute"
         self._pose = self._pose_part(system, fields.ORIENTATION)
 
@@ -237,7 +235,6 @@ class OdometrySensor(PosedSensor):
     defaults = ("vx", "vy", "vyaw")
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         has_position = any(name in fields.POSITION for name in self.fields)
         self.is_global = has_position and self.settings.mode == "absolute"
         self._pose = self._pose_part(system, fields.POSE)

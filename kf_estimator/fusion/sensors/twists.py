@@ -104,7 +104,6 @@ class TwistSensor(RobotSensor):
     offers = fields.TWIST
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self._twist = TwistPart(system, self)
 
     def prepare(self, reading: TwistReading, stamp: int, track: RobotTrack) -> None:
@@ -121,7 +120,6 @@ class GnssVelocitySensor(RobotSensor):
     offers = fields.VELOCITY
 
     def attach(self, system: Augmentation) -> None:
-        super().attach(system)
         self.is_global = True
         self.observes = frozenset(f"world_{field}" for field in self.fields)
         self.add_channel(

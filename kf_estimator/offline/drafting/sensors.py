@@ -18,6 +18,7 @@ from kf_estimator.offline.drafting.survey import Signal, TopicSurvey
 
 _TAIL = 5.0
 _RTK = 0.15  # metres of stated sigma, below which a receiver's error does not wander
+_POOR_FIX = 3.0  # metres of stated sigma
 _SLOW = 3.0  # samples of a rate per second, below which its integral is no heading
 _AVERAGED_BELOW = 25.0  # Hz
 
@@ -36,6 +37,8 @@ class Robot:
     has_gyro: bool
     has_compass: bool
     has_bearings: bool
+    wander: float
+    """The least sigma that a GNSS receiver states."""
 
 
 @dataclass
@@ -116,6 +119,10 @@ def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
         entry.estimate("Wheels are never quite their nominal size.", "vx_scale")
     if "vyaw" in live and (robot.is_placed or robot.has_gyro):
         entry.estimate("", "vyaw_scale", *["vyaw_bias"] * (not robot.has_gyro))
+    scales = [state for state in entry.keys.get("estimate", []) if state.endswith("_scale")]
+    if robot.wander > _POOR_FIX and scales:
+        priors = {state: {"sigma": 0.02} for state in scales if state == "vx_scale" or not robot.has_gyro}
+        entry.set("Fixes this poor must not bend the scales far.", calibration=priors)
     if robot.has_bearings and "vx" in live and "vy" not in live:
         entry.keys["fields"] = ["vx", "vy", *live[1:]]
         entry.keys["noise"] = {**entry.keys.get("noise", {}), "vy": 0.02}

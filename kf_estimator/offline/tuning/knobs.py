@@ -19,7 +19,7 @@ from kf_estimator.offline.tuning.scoring import Pass, Series
 _WIDEST_FACTOR = 30.0
 _LONGEST_DELAY = 0.5
 # A drift that is slower than this looks like the truth for the whole of a recording.
-_DRIFT_TIMES = 2.0, 120.0
+_DRIFT_TIMES = 2.0, 60.0
 
 # Fields that are alike share a knob.
 _KIN = {
@@ -124,4 +124,4 @@ def _calibration_knobs(sensor: Sensor, is_input: bool) -> Iterator[Knob]:
             yield Knob(label, starts, sensor=name)
             continue
         low, high = (math.log(time / max(starts.values())) for time in _DRIFT_TIMES)
-        yield Knob(label, starts, 0.7, (min(low, 0.0), max(high, 0.0)), name)
+        yield Knob(label, starts, 0.3, (min(low, 0.0), max(high, 0.0)), name)

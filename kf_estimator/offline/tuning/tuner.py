@@ -77,11 +77,12 @@ def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[s
     """Only differences can be learnt. Stamps are late and never early, so the promptest is right."""
     sensors = system.config.sensors
     moves = dict.fromkeys((name for name in sensors if system.sensors[name].starts_estimate), 0.0)
-    moves |= {knob.sensor: 0.1 * turn for knob, turn in zip(knobs, turns, strict=True) if knob.is_delay}
-    # An offset of seconds is between two clocks, and no delay.
-    delays = [sensors[n].time_offset + move for n, move in moves.items() if abs(sensors[n].time_offset) < 1]
-    given = [sensors[n].time_offset for n in moves if abs(sensors[n].time_offset) < 1]
-    shift = max(delays, default=0.0) - max([0.0, *given])
+    moves |= {knob.sensor: 0.1 * float(turn) for knob, turn in zip(knobs, turns, strict=True) if knob.is_delay}
+    # An offset of seconds is between two clocks, and an average has no one instant: neither
+    # kind of sensor can say what the time is.
+    clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
+    given = [sensors[name].time_offset for name in clocks]
+    shift = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0) - max([0.0, *given])
     return {
         f"sensors.{name}.time_offset": round(sensors[name].time_offset + move - shift, 3) + 0.0
         for name, move in moves.items()
