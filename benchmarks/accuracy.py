@@ -50,26 +50,40 @@ def rmse(path, truth, axes, skipped=0.1):
     """With no alignment, and without the first share of the truth, in which the start is found."""
     estimate = np.loadtxt(path)
     start = truth[0, 0] + skipped * (truth[-1, 0] - truth[0, 0])
-    assert estimate[0, 0] <= start and estimate[-1, 0] >= truth[-1, 0] - 1, "it does not cover"
+    assert estimate[0, 0] <= start, "the estimate starts too late"
+    assert estimate[-1, 0] >= truth[-1, 0] - 1, "the estimate ends too soon"
     truth = truth[(truth[:, 0] >= start) & (truth[:, 0] <= estimate[-1, 0])]
-    errors = [np.interp(truth[:, 0], estimate[:, 0], estimate[:, i]) - truth[:, i] for i in range(1, axes + 1)]
+    errors = [
+        np.interp(truth[:, 0], estimate[:, 0], estimate[:, i]) - truth[:, i]
+        for i in range(1, axes + 1)
+    ]
     return float(np.sqrt(np.sum(np.square(errors)) / len(truth)))
 
 
 def first_half(bag, folder):
-    with Reader(bag) as reader, Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+    with (
+        Reader(bag) as reader,
+        Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as writer,
+    ):
         copies = {
-            each.id: writer.add_connection(each.topic, each.msgtype, msgdef=each.msgdef.data, rihs01="RIHS01_" + "0" * 64)
+            each.id: writer.add_connection(
+                each.topic, each.msgtype, msgdef=each.msgdef.data, rihs01="RIHS01_" + "0" * 64
+            )
             for each in reader.connections
         }
-        for connection, stamp, data in reader.messages(stop=reader.start_time + reader.duration // 2):
+        for connection, stamp, data in reader.messages(
+            stop=reader.start_time + reader.duration // 2
+        ):
             writer.write(copies[connection.id], stamp, data)
     return folder
 
 
 def measure(name, work, options):
     bag, (topics, axes, target) = DATA / "recordings" / name, RECORDINGS[name]
-    truth, datum = np.loadtxt(bag / "truth.tum"), json.loads((bag / "info.json").read_text()).get("datum")
+    truth, datum = (
+        np.loadtxt(bag / "truth.tum"),
+        json.loads((bag / "info.json").read_text()).get("datum"),
+    )
     given = ["--topics", *topics, *(["--datum", *datum] if datum else [])]
     given += ["--landmarks", bag / "landmarks.csv"] if (bag / "landmarks.csv").exists() else []
     draft, tuned, out = (work / f"{name}.{ending}" for ending in ("yaml", "tuned.yaml", "tum"))
@@ -88,14 +102,20 @@ def measure(name, work, options):
         (work / f"{name}.log").write_text(run("tune", bag, "-c", draft, "-o", tuned))
         seconds = time.monotonic() - start
         row["tuned"], printed = replay(tuned, "--truth", bag / "truth.tum")
-        row["in 95 % ellipse"] = (printed.partition("inside the 95 % ellipse: ")[2] or "-").split("\n")[0]
+        row["in 95 % ellipse"] = (printed.partition("inside the 95 % ellipse: ")[2] or "-").split(
+            "\n"
+        )[0]
         row["tune (s)"] = round(seconds)
     if options.smooth:
         row["smoothed"] = replay(draft if options.untuned else tuned, "--smooth")[0]
     if options.halves:
         with tempfile.TemporaryDirectory() as folder:
-            run("tune", first_half(bag, Path(folder, "half")), "-c", draft, "-o", work / "half.yaml")
-        row["2nd half, tuned on 1st / untuned"] = replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
+            run(
+                "tune", first_half(bag, Path(folder, "half")), "-c", draft, "-o", work / "half.yaml"
+            )
+        row["2nd half, tuned on 1st / untuned"] = (
+            replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
+        )
     return row
 
 
@@ -116,7 +136,9 @@ def main():
             row = measure(name, options.keep or Path(temporary), options)
             if name == names[0]:
                 print("| recording | " + " | ".join(row) + " |\n" + "|---" * (len(row) + 1) + "|")
-            cells = (f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values())
+            cells = (
+                f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()
+            )
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 

@@ -56,7 +56,9 @@ def drive(node, estimator, readings):
     print(f"driving {SCENARIO.duration:g} s at {SPEED_UP} times real time", flush=True)
     start, tick = time.monotonic(), Clock()
     for arrival, name, _, data in messages:
-        while (wait := start + (arrival - simulator.START) / SECOND / SPEED_UP - time.monotonic()) > 0:
+        while (
+            wait := start + (arrival - simulator.START) / SECOND / SPEED_UP - time.monotonic()
+        ) > 0:
             rclpy.spin_once(node, timeout_sec=wait)
         publishers[name].publish(data)
         tick.clock.sec, tick.clock.nanosec = divmod(arrival, SECOND)
@@ -66,7 +68,9 @@ def drive(node, estimator, readings):
 
 
 def run_node(readings):
-    os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100))
+    os.environ.update(
+        ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100)
+    )
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     with tempfile.TemporaryDirectory() as folder:
@@ -87,8 +91,16 @@ def main(plot_path):
     simulation = simulator.Simulation(SCENARIO, seed=3)
     readings, start = simulation.readings(), Transform(rotation=about_z(SCENARIO.heading))
     tracks = {
-        "GNSS alone": [(r.stamp, *simulator.DATUM.to_local(*r[1:4])[:2]) for _, name, r in readings if name == "gps"],
-        "wheels alone": [(r.stamp, *start.apply(r.pose.position)[:2]) for _, name, r in readings if name == "wheels"],
+        "GNSS alone": [
+            (r.stamp, *simulator.DATUM.to_local(*r[1:4])[:2])
+            for _, name, r in readings
+            if name == "gps"
+        ],
+        "wheels alone": [
+            (r.stamp, *start.apply(r.pose.position)[:2])
+            for _, name, r in readings
+            if name == "wheels"
+        ],
         "estimate": run_node(readings),
     }
     figure, (top, errors) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
@@ -97,7 +109,10 @@ def main(plot_path):
     for (label, track), style in zip(tracks.items(), ("C0.", "C1--", "C3-"), strict=True):
         indices = np.array([simulation.index(row[0]) for row in track])
         x, y = np.array([row[1:] for row in track]).T
-        error, seconds = np.hypot(x - simulation.x[indices], y - simulation.y[indices]), indices / 1000
+        error, seconds = (
+            np.hypot(x - simulation.x[indices], y - simulation.y[indices]),
+            indices / 1000,
+        )
         print(f"  {label:13} {np.sqrt(np.mean(error[seconds > SETTLING] ** 2)):.2f} m")
         top.plot(x, y, style, markersize=3, linewidth=1.2, label=label)
         errors.plot(seconds, error, style, markersize=3, linewidth=1.2)

@@ -6,7 +6,10 @@ from scipy import stats
 from kf_estimator import core
 
 A, Z = 0.2, 0.95
-constant, sensor = core.LinearProcess(1, noise=0), core.LinearMeasurement(1, stats.uniform(-A, 2 * A))
+constant, sensor = (
+    core.LinearProcess(1, noise=0),
+    core.LinearMeasurement(1, stats.uniform(-A, 2 * A)),
+)
 kalman = core.KalmanFilter(constant, 0.5, 1 / 12)
 grid = core.GridFilter(constant, prior=stats.uniform(), cells=1000)
 particles = core.ParticleFilter(constant, prior=stats.uniform(), particles=100_000)
@@ -18,7 +21,14 @@ for name, each in {"Kalman": kalman, "grid": grid, "particles": particles}.items
 
 figure, axes = plt.subplots(layout="constrained")
 x = [0.5 + k / 200 for k in range(160)]
-axes.hist(particles.points[:, 0], 50, weights=particles.weights, density=True, color="0.8", label="particles")
+axes.hist(
+    particles.points[:, 0],
+    50,
+    weights=particles.weights,
+    density=True,
+    color="0.8",
+    label="particles",
+)
 axes.plot(grid.axes[0], grid.density, label="grid")
 axes.plot(x, stats.norm.pdf(x, kalman.mean[0], kalman.covariance[0, 0] ** 0.5), label="Kalman")
 axes.set(xlim=(0.5, 1.3), xlabel="x", ylabel=f"posterior density after z = {Z}")

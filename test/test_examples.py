@@ -12,7 +12,9 @@ from helpers import ROOT
 def run(script, folder, *arguments):
     environment = {**os.environ, "MPLBACKEND": "Agg"}
     command = [sys.executable, "-W", "error::UserWarning", script, *arguments]
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -21,8 +23,13 @@ def example(name, folder, *arguments):
     """Return the numbers that end each printed line, by the words before them."""
     printed = run(ROOT / "examples" / f"{name}.py", folder, *arguments)
     assert (folder / f"{name}.png").stat().st_size > 5000
-    rows = (re.split(r"\s{2,}|\s(?=mean|[\d.]+( m)?$)", line.strip())[0] for line in printed.splitlines())
-    numbers = ([float(n) for n in re.findall(r"(?<= )\d+\.?\d*", line)] for line in printed.splitlines())
+    rows = (
+        re.split(r"\s{2,}|\s(?=mean|[\d.]+( m)?$)", line.strip())[0]
+        for line in printed.splitlines()
+    )
+    numbers = (
+        [float(n) for n in re.findall(r"(?<= )\d+\.?\d*", line)] for line in printed.splitlines()
+    )
     return dict(zip(rows, numbers, strict=True))
 
 

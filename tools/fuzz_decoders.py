@@ -18,7 +18,9 @@ def decode_with_each(data):
 
 if __name__ == "__main__":
     for function in [*vars(decoding).values(), *(each.__wrapped__ for each in DECODERS)]:
-        if getattr(function, "__module__", "") == decoding.__name__ and hasattr(function, "__code__"):
+        if getattr(function, "__module__", "") == decoding.__name__ and hasattr(
+            function, "__code__"
+        ):
             atheris.instrument_func(function)
     atheris.Setup([*sys.argv, "-max_len=1024", "-len_control=0"], decode_with_each)
     atheris.Fuzz()

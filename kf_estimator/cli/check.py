@@ -30,7 +30,9 @@ def run(arguments: argparse.Namespace) -> None:
             _check_filter(common.load_block(document, source, arguments), arguments)
     if document.ros_objections:
         reason = f"ROS's own parser would refuse it ({document.ros_objections[0]})"
-        common.warn([f"{document.path}: {reason}; give it to the node as the parameter config_file"])
+        common.warn(
+            [f"{document.path}: {reason}; give it to the node as the parameter config_file"]
+        )
 
 
 def _check_filter(loaded: common.Loaded, arguments: argparse.Namespace) -> None:
@@ -46,7 +48,9 @@ def _check_filter(loaded: common.Loaded, arguments: argparse.Namespace) -> None:
         if arguments.bag:
             _check_bag(loaded, arguments)
     sensors = ", ".join(settings.sensors)
-    print(f"{loaded.source.block.name}: ok, {settings.filter} on {settings.model}, fusing {sensors}")
+    print(
+        f"{loaded.source.block.name}: ok, {settings.filter} on {settings.model}, fusing {sensors}"
+    )
 
 
 def _check_bag(loaded: common.Loaded, arguments: argparse.Namespace) -> None:
@@ -55,7 +59,9 @@ def _check_bag(loaded: common.Loaded, arguments: argparse.Namespace) -> None:
         replay = Replay(bag, loaded.settings, transforms, loaded.navsat)
         common.warn(review(bag, replay.pipeline.estimator.system, transforms))
         captured = capture(replay, most=common.TRIAL_READINGS)
-    common.warn([*bag.warnings, *replay.warnings, *common.trial_findings(captured, loaded.settings)])
+    common.warn(
+        [*bag.warnings, *replay.warnings, *common.trial_findings(captured, loaded.settings)]
+    )
     health = replay.pipeline.estimator.health(overall=True)
     print(health)
     if not health.started:

@@ -23,7 +23,6 @@ from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.capture import Capture
 from kf_estimator.offline.replay import StaticTransform
 
-
 TRIAL_READINGS = 25_000  # from a bag's start; enough to find a delay, and quick
 
 
@@ -48,7 +47,12 @@ def warn(remarks: Iterable[str]) -> None:
 def progress_bar(total: int | None, description: str, unit: str) -> Any:
     """Return a bar that shows only on a terminal."""
     return tqdm(
-        total=total, desc=description, unit=unit, disable=None, leave=False, unit_scale=unit == " messages"
+        total=total,
+        desc=description,
+        unit=unit,
+        disable=None,
+        leave=False,
+        unit_scale=unit == " messages",
     )
 
 
@@ -118,5 +122,7 @@ def static_transforms(arguments: argparse.Namespace) -> list[StaticTransform]:
             found.append((parent, child, Transform.from_xyz_rpy([float(n) for n in numbers])))
             FrameTree().add(*found[-1])
         except ValueError:
-            raise InputError(f"--static-tf: {' '.join(numbers)} must be six numbers, then two frames") from None
+            raise InputError(
+                f"--static-tf: {' '.join(numbers)} must be six numbers, then two frames"
+            ) from None
     return found

@@ -25,7 +25,9 @@ def run(arguments: argparse.Namespace) -> None:
     transforms = common.static_transforms(arguments)
     with Bag(arguments.bag) as bag:
         draft = Drafter(bag, arguments.topics, landmarks, transforms).run(arguments.datum)
-        if len(landmarks) > _MOST_LISTED_LANDMARKS or not all(re.fullmatch(r"\w+", n) for n in landmarks):
+        if len(landmarks) > _MOST_LISTED_LANDMARKS or not all(
+            re.fullmatch(r"\w+", n) for n in landmarks
+        ):
             draft.set("landmarks_file", str(arguments.landmarks.resolve()))
         elif landmarks:
             draft.set("landmarks", {name: list(place) for name, place in landmarks.items()})
@@ -42,11 +44,14 @@ def run(arguments: argparse.Namespace) -> None:
 def _try_out(draft: Draft, replay: Replay) -> None:
     captured = capture(replay, most=common.TRIAL_READINGS)
     if not len(captured):
-        raise InputError(f"{replay.bag.path}: nothing can be fused:\n{replay.pipeline.estimator.health(overall=True)}")
+        health = replay.pipeline.estimator.health(overall=True)
+        raise InputError(f"{replay.bag.path}: nothing can be fused:\n{health}")
     settings = make_settings(draft.parameters)
     with common.pass_counter("trying it") as progress:
         tuning = trial.try_out(captured, settings, progress)
-        for name in (name for name, sensor in settings.sensors.items() if sensor.type == "position"):
+        for name in (
+            name for name, sensor in settings.sensors.items() if sensor.type == "position"
+        ):
             timed = schema.with_changes(settings, tuning.values)
             if frame := trial.likeliest_frame(captured, timed, name, draft.spare_frames):
                 _change(draft, {f"sensors.{name}.frame": frame})

@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     filters = [source for source in filters if source.is_robot_localization]
     if not filters:
         raise InputError(f"{arguments.config}: it holds no robot_localization filter")
-    suggestions = []
+    suggestions: list[str] = []
     for source in filters:
         with source.locating_errors():
             suggestions += advice(Pipeline(source.settings()).settings)

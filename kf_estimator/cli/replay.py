@@ -24,10 +24,17 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report:
         check_output(arguments.report, [*inputs, loaded.landmarks_path, arguments.output])
     truth = read_tum(arguments.truth) if arguments.truth else None
-    with Bag(arguments.bag) as bag, loaded.source.locating_errors(), contextlib.ExitStack() as stack:
+    with (
+        Bag(arguments.bag) as bag,
+        loaded.source.locating_errors(),
+        contextlib.ExitStack() as stack,
+    ):
         if arguments.smooth:
             require_smoothable(loaded.settings)
-        transforms, is_bag = common.static_transforms(arguments), arguments.output.suffix.lower() == ".mcap"
+        transforms, is_bag = (
+            common.static_transforms(arguments),
+            arguments.output.suffix.lower() == ".mcap",
+        )
         replay = Replay(bag, loaded.settings, transforms, loaded.navsat, needs_transforms=is_bag)
         if truth is not None and not replay.pipeline.is_robot:
             raise InputError("--truth: only a robot model has a position to compare")
@@ -36,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
         estimator.prepare()
         log = RunLog(estimator) if arguments.report or arguments.truth else None
         estimator.on_settled = log.add_event if log and arguments.report else None
-        captured = Capture.attached_to(replay, None if arguments.smooth else common.TRIAL_READINGS * bool(arguments.report))
+        captured = Capture.attached_to(
+            replay, None if arguments.smooth else common.TRIAL_READINGS * bool(arguments.report)
+        )
         for output in _smoothed(replay, captured) if arguments.smooth else _filtered(replay):
             write(output)
             count += 1
@@ -53,8 +62,14 @@ def run(arguments: argparse.Namespace) -> None:
     if log and arguments.report:
         from kf_estimator.offline.report.page import render  # matplotlib is slow to import
 
-        remarks = [*bag.warnings, *replay.warnings, *common.trial_findings(captured, loaded.settings)]
-        write_text(arguments.report, render(Path(arguments.bag).resolve().name, log, comparison, remarks))
+        remarks = [
+            *bag.warnings,
+            *replay.warnings,
+            *common.trial_findings(captured, loaded.settings),
+        ]
+        write_text(
+            arguments.report, render(Path(arguments.bag).resolve().name, log, comparison, remarks)
+        )
         print(f"wrote {arguments.report}")
 
 

@@ -58,8 +58,13 @@ def _write_report(arguments: argparse.Namespace, loaded: common.Loaded, tuning: 
         log.estimator.on_settled = log.add_event
         for output in replay.run():
             log.add_estimate(output.estimate)
-    remarks = [f"{name}: {text}; the tuned file allows for it" for name, text, _ in notable(tuning, loaded.settings)]
-    starts = {key: f"{start:.3g}" for knob, _ in tuning.turned for key, start in knob.starts.items()}
+    remarks = [
+        f"{name}: {text}; the tuned file allows for it"
+        for name, text, _ in notable(tuning, loaded.settings)
+    ]
+    starts = {
+        key: f"{start:.3g}" for knob, _ in tuning.turned for key, start in knob.starts.items()
+    }
     changed = [(key, starts.get(key, ""), f"{value:g}") for key, value in tuning.values.items()]
     write_text(arguments.report, render(bag.path.resolve().name, log, None, remarks, changed))
     print(f"wrote {arguments.report}")
@@ -67,22 +72,27 @@ def _write_report(arguments: argparse.Namespace, loaded: common.Loaded, tuning: 
 
 def _print(tuning: Tuning) -> None:
     before, after = summary(tuning.before), summary(tuning.after)
-    print(f"{'innovations':26}{'RMS before':>12}{'after':>10}{'RMS/expected before':>22}{'after':>7}")
+    print(
+        f"{'innovations':26}{'RMS before':>12}{'after':>10}{'RMS/expected before':>22}{'after':>7}"
+    )
     for name, (size, ratio) in before.items():
         new_size, new_ratio = after.get(name, (math.nan, math.nan))
         print(f"  {name:24}{size:12.3g}{new_size:10.3g}{ratio:22.2f}{new_ratio:7.2f}")
     if not tuning.values:
         print("nothing beat the input on the readings that were kept from the fit")
     else:
-        print(f"on readings kept from the fit, the log-likelihood rose by {tuning.held_out_gain:.0f}:")
-    for knob, turn in tuning.turned:
+        print(
+            f"on readings kept from the fit, the log-likelihood rose by {tuning.held_out_gain:.0f}:"
+        )
+    for knob, _ in tuning.turned:
         key, start = next(iter(knob.starts.items()))
         if not knob.is_delay:
             kind = " (times the stated)" if ".noise_scale." in key else ""
             print(f"  {knob.label}{kind}: {start:.3g} -> {tuning.values[key]:.3g}")
     for key, value in tuning.values.items():
         if key.endswith(("time_offset", ".value")):
-            print(f"  {key.removeprefix('sensors.').removesuffix('.value').replace('.calibration', '')}: {value:g}")
+            name = key.removeprefix("sensors.").removesuffix(".value").replace(".calibration", "")
+            print(f"  {name}: {value:g}")
     if tuning.undetermined:
         print("kept, since the data cannot determine a better value:")
         print("\n".join(f"  {label}" for label in tuning.undetermined))

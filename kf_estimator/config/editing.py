@@ -36,7 +36,10 @@ def with_values(document: Document, source: Source, values: Mapping[str, float],
     yaml = YAML()
     yaml.preserve_quotes, yaml.allow_duplicate_keys, yaml.width = True, True, 100
     yaml.representer.add_representer(
-        float, lambda representer, value: representer.represent_scalar("tag:yaml.org,2002:float", spell(value))
+        float,
+        lambda representer, value: representer.represent_scalar(
+            "tag:yaml.org,2002:float", spell(value)
+        ),
     )
     try:
         root = yaml.load(_without_overridden_keys(document))
@@ -61,7 +64,9 @@ def _without_overridden_keys(document: Document) -> str:
 
 
 def _indent(text: str) -> int:
-    lines = (line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#"))
+    lines = (
+        line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")
+    )
     return next(filter(None, (len(line) - len(line.lstrip(" ")) for line in lines)), 2)
 
 
@@ -73,7 +78,9 @@ def _block_holding_sensors(root: Any, source: Source) -> Any:
             applies = name == source.block.name or loading.matches(name or "/**", source.block.name)
             return [mapping[PARAMETERS]] if applies else []
         nested = ((str(key), value) for key, value in mapping.items() if isinstance(value, dict))
-        joined = ((f"{name.rstrip('/')}/{key.lstrip('/')}" if name else key, v) for key, v in nested)
+        joined = (
+            (f"{name.rstrip('/')}/{key.lstrip('/')}" if name else key, v) for key, v in nested
+        )
         return [block for key, value in joined for block in blocks(value, key)]
 
     found = blocks(root, "")
@@ -104,6 +111,10 @@ def _verify(text: str, path: Path, source: Source, values: Mapping[str, float]) 
     """A layout that the editor misreads must not become a wrong file."""
     written = loading.merged(parse_document(path, text), source.block.name).settings()
     expected = with_changes(source.settings(), values)
-    if dataclasses.replace(written, landmarks_file="") != dataclasses.replace(expected, landmarks_file=""):
+    if dataclasses.replace(written, landmarks_file="") != dataclasses.replace(
+        expected, landmarks_file=""
+    ):
         listed = "\n".join(f"{key}: {spell(value)}" for key, value in values.items())
-        raise InputError(f"{source.path}: its layout cannot be edited safely; set by hand:\n{listed}")
+        raise InputError(
+            f"{source.path}: its layout cannot be edited safely; set by hand:\n{listed}"
+        )

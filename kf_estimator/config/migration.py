@@ -20,8 +20,8 @@ def advice(settings: Settings) -> Iterator[str]:
         if sensor.topic[0].endswith("odometry/gps"):
             has_gnss = True
             yield (
-                f"{name}: replace it and navsat_transform_node with `{{type: gnss, topic: gps/fix}}`"
-                " and drop initial_state; the heading is then found and kept right without a compass"
+                f"{name}: replace it and the navsat node with `{{type: gnss, topic: gps/fix}}`"
+                " and drop initial_state; the heading is then found without a compass"
             )
         if sensor.still_below == 0:
             yield f"{name}: remove `still_below: 0.0`, so that a parked robot does not drift"
@@ -38,27 +38,44 @@ def _shortened(tree: dict[str, Any], states: Sequence[str]) -> None:
             present = [name for name in members if name in states]
             # A velocity's own process noise is what says that it is free.
             is_kept = key == "process_noise" and group in ("velocity", "angular_velocity")
-            if len(present) > 1 and not is_kept and len({numbers.get(name) for name in present}) == 1 and present[0] in numbers:
-                numbers[group] = [numbers.pop(name) for name in present][0]
+            if (
+                len(present) > 1
+                and not is_kept
+                and len({numbers.get(name) for name in present}) == 1
+                and present[0] in numbers
+            ):
+                numbers[group] = numbers[present[0]]
+                for name in present:
+                    del numbers[name]
 
 
 def _block(source: Source) -> str:
     values = source.block.values
     if source.is_navsat:
-        settings = source.navsat_settings()
-        changed = {key: v for key, v in vars(settings).items() if v != getattr(type(settings), key)}
+        navsat = source.navsat_settings()
+        changed = {key: v for key, v in vars(navsat).items() if v != getattr(type(navsat), key)}
         return block_text(source.block.name, changed)
     settings = source.settings()
     typed = {each.key: each.value for each in schema.parameters(settings)}
     given = {key: typed.get(key, value) for key, value in source.native_values().items()}
     given |= {key: v[0] for key, v in given.items() if key.endswith(".topic") and len(v) == 1}
-    given |= {key: schema.scalar(bool, values[key], key) for key in ["use_sim_time"] if key in values}
+    given |= {
+        key: schema.scalar(bool, values[key], key) for key in ["use_sim_time"] if key in values
+    }
     tree = schema.nest(given)
     tree["sensors"] = tree.pop("sensors")
-    _shortened(tree, fields.PLANAR if settings.model == "planar" else fields.POSE + fields.TWIST + fields.ACCELERATION)
+    _shortened(
+        tree,
+        fields.PLANAR
+        if settings.model == "planar"
+        else fields.POSE + fields.TWIST + fields.ACCELERATION,
+    )
     return block_text(source.block.name, tree)
 
 
 def migrated(sources: Sequence[Source], suggestions: Sequence[str]) -> str:
-    head = ["Migrated from robot_localization; noise is in sigmas. To gain more:", *(f"- {s}" for s in suggestions)]
+    head = [
+        "Migrated from robot_localization; noise is in sigmas. To gain more:",
+        *(f"- {s}" for s in suggestions),
+    ]
     return "\n".join([*(line for text in head for line in comment(text)), *map(_block, sources)])

@@ -26,15 +26,16 @@ def spell(value: Any) -> str:
             "nan",
             "infinity",
         )
-        return (
-            value
-            if reads_as_text and _PLAIN.fullmatch(value)
-            else json.dumps(value, ensure_ascii=False)
-        )
+        return value if reads_as_text and _PLAIN.fullmatch(value) else _quoted(value)
     if isinstance(value, float):
         mantissa, e, exponent = repr(float(value)).partition("e")  # YAML 1.1 needs 1.0e-09
         return mantissa + ("" if "." in mantissa else ".0") + e + exponent
     return json.dumps(value)
+
+
+def _quoted(text: str) -> str:
+    escaped = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in text)
+    return '"' + "".join(escaped) + '"'
 
 
 def rounded(value: float, digits: int = 3) -> float:

@@ -23,6 +23,8 @@ from kf_estimator.core.results import Trajectory, Update
 
 AnyFilter = TypeVar("AnyFilter", bound="Filter")
 
+_FLOAT = np.dtype(np.float64)
+
 # How a compiled step ends.
 DONE, NOT_FINITE, INDEFINITE = range(3)
 
@@ -78,7 +80,7 @@ class Filter:
         if not 0.0 <= dt < math.inf:
             raise ValueError(f"dt must be zero or positive, not {dt}")
         inputs = EMPTY if u is None else _vector(u, "u")
-        status = self._predict(float(dt), inputs)
+        status = self._predict(dt, inputs)
         if status:
             self._fail(status, self.process, inputs, dt)
         self.time += dt
@@ -150,8 +152,8 @@ class Filter:
 
 
 def _vector(value: ArrayLike, name: str) -> Array:
-    if type(value) is np.ndarray and value.ndim == 1:
-        return np.ascontiguousarray(value, np.float64)
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.strides == (8,):
+        return value
     return as_vector(value, name)
 
 

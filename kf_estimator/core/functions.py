@@ -163,7 +163,8 @@ def _applier(function: Any, bound: tuple[Any, ...], chosen: tuple[int, ...]) -> 
         lambda given: function(*bound, given[a], given[b], given[c], given[d], given[e]),
         lambda given: function(*bound, given[a], given[b], given[c], given[d], given[e], given[f]),
     )
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(by_count[len(chosen) - 1])
+    jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+    return jit(by_count[len(chosen) - 1])
 
 
 def _array_at(address: int, rows: int, columns: int) -> Array:

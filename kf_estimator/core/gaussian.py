@@ -85,11 +85,15 @@ class GaussianFilter(Filter):
     def _predict(self, dt: float, u: Array) -> int:
         process = self.process
         model, cross = process.native(process.domain), self.cross_covariance
-        return self._kernels[0](self.method, model, self._mean, self._spread, u, self.time, dt, cross)
+        return self._kernels[0](
+            self.method, model, self._mean, self._spread, u, self.time, dt, cross
+        )
 
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
         native = model.native(self.process.domain)
-        return self._kernels[1](self.method, native, self._mean, self._spread, z, u, self.time, record)
+        return self._kernels[1](
+            self.method, native, self._mean, self._spread, z, u, self.time, record
+        )
 
     def run(
         self,
@@ -150,9 +154,10 @@ class GaussianFilter(Filter):
         )
         mean, spread = self._mean.copy(), self._spread.copy()
         models = self.method, self.process.native(domain), model.native(domain)
-        given: tuple[Any, ...] = values, inputs, times, steps, predict_first, NO_MATRIX
+        given = mean, spread, values, inputs, times, steps, predict_first, NO_MATRIX
         outputs = result.means, result.covariances, result.records, *predictions
-        row, is_update, status = _run(*models, mean, spread, *given, *outputs)
+        arguments: tuple[Any, ...] = *models, *given, *outputs
+        row, is_update, status = _run(*arguments)
         if status:
             failed = self.copy()
             failed._mean, failed._spread, failed.time = mean, spread, times[row + is_update]

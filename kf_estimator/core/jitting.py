@@ -47,7 +47,9 @@ def _jit(function: Any, done: dict[Any, Any]) -> Any:
     scope = dict(function.__globals__)
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
-    done[function] = jitted = numba.njit(boundscheck=True, error_model="numpy")(copy)
+    done[function] = jitted = numba.njit(boundscheck=True, error_model="numpy", forceinline=True)(
+        copy
+    )
     for name in scope.keys() & function.__code__.co_names:
         scope[name] = replaced(scope[name])
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
@@ -67,7 +69,7 @@ def write_result(out: Any, row: int, columns: int, count: int, result: Any) -> N
     raise NotImplementedError("only compiled code calls this; see the overload below")
 
 
-@overload(write_result)
+@overload(write_result, jit_options={"forceinline": True})
 def _write_result(out: Any, row: Any, columns: Any, count: Any, result: Any) -> Any:
     def from_sequence(out: Any, row: Any, columns: Any, count: Any, result: Any) -> Any:
         if len(result) != count:

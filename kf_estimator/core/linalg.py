@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from kf_estimator.core.arrays import Array
-from kf_estimator.core.native import Matrix, Vector, flat, inner, kernel, scratch
+from kf_estimator.core.native import Matrix, Vector, flat, inlined, inner, kernel, scratch
 from kf_estimator.core.native.simd import add_1, add_4, add_8
 
 # A pivot this small beside its diagonal entry is rounding; one this negative is not.
@@ -19,18 +19,18 @@ _ROUNDING = 4e-15
 _INDEFINITE = -1e-6
 
 
-@inner
+@inlined
 def assign(target: Vector, source: Vector) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@inner
+@inlined
 def assign_matrix(target: Matrix, source: Matrix) -> None:
     assign(flat(target), flat(source))
 
 
-@inner
+@inlined
 def fill(target: Vector, value: float) -> None:
     for i in range(len(target)):
         target[i] = value
@@ -44,7 +44,7 @@ def all_finite(values: Vector) -> bool:
     return total == 0.0
 
 
-@inner
+@inlined
 def dot(left: Vector, right: Vector) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -52,7 +52,7 @@ def dot(left: Vector, right: Vector) -> float:
     return total
 
 
-@inner
+@inlined
 def add_scaled(target: Vector, scale: float, source: Vector) -> None:
     for i in range(len(source)):
         target[i] += scale * source[i]
@@ -74,15 +74,21 @@ def symmetrize(matrix: Matrix) -> None:
 
 @inner
 def _accumulate(
-    target: Matrix, scale: float, left: Matrix, row_stride: int, stride: int, right: Matrix
+    target: Matrix,
+    scale: float,
+    left: Matrix,
+    offset: int,
+    row_stride: int,
+    stride: int,
+    right: Matrix,
 ) -> None:
-    """target += scale · L · right, where L[i, k] is at i · row_stride + k · stride in `left`."""
+    """target += scale · L · right, for L[i, k] at offset + i · row_stride + k · stride."""
     rows, columns = target.shape
     width = 8 if columns >= 8 else 4 if columns >= 4 else 1
     for start in range(0, columns, width):
         column = min(start, columns - width)
         for i in range(rows):
-            place, first, skipped = i * columns + column, i * row_stride, start - column
+            place, first, skipped = i * columns + column, offset + i * row_stride, start - column
             if width == 8:
                 add_8(target, place, scale, left, first, stride, right, column, skipped)
             elif width == 4:
@@ -91,16 +97,16 @@ def _accumulate(
                 add_1(target, place, scale, left, first, stride, right, column, skipped)
 
 
-@inner
+@inlined
 def add_product(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · left · right; fastest with the sparser matrix on the left."""
-    _accumulate(target, scale, left, left.shape[1], 1, right)
+    _accumulate(target, scale, left, 0, left.shape[1], 1, right)
 
 
-@inner
+@inlined
 def add_gram(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · leftᵀ · right."""
-    _accumulate(target, scale, left, 1, left.shape[1], right)
+    _accumulate(target, scale, left, 0, 1, left.shape[1], right)
 
 
 @inner
@@ -120,18 +126,12 @@ def cholesky(factor: Matrix, matrix: Matrix) -> bool:
     sound = True
     assign_matrix(factor, matrix)
     for i in range(size):
-        row = factor[i]
-        for k in range(i):
-            if factor[k, i] != 0.0:
-                add_scaled(row, -factor[k, i], factor[k])
-        pivot = row[i]
-        if pivot <= _ROUNDING * abs(matrix[i, i]):
-            sound = sound and pivot >= _INDEFINITE * abs(matrix[i, i])
-            fill(row, 0.0)
-            continue
-        scale = 1.0 / math.sqrt(pivot)
+        _accumulate(factor[i : i + 1], -1.0, factor, i, 0, size, factor[:i])
+        pivot = factor[i, i]
+        scale = 1.0 / math.sqrt(pivot) if not pivot <= _ROUNDING * abs(matrix[i, i]) else 0.0
+        sound = sound and not pivot < _INDEFINITE * abs(matrix[i, i])
         for j in range(size):
-            row[j] = row[j] * scale if j >= i else 0.0
+            factor[i, j] = factor[i, j] * scale if j >= i and scale != 0.0 else 0.0
     return sound
 
 
@@ -153,18 +153,14 @@ def solve(rows: Matrix, factor: Matrix) -> None:
     """rows = (UᵀU)⁻¹ rows."""
     size = len(factor)
     for i in range(size):
-        for k in range(i):
-            if factor[k, i] != 0.0:
-                add_scaled(rows[i], -factor[k, i], rows[k])
+        _accumulate(rows[i : i + 1], -1.0, factor, i, 0, size, rows[:i])
         _divide(rows[i], factor[i, i])
     for i in range(size - 1, -1, -1):
-        for k in range(i + 1, size):
-            if factor[i, k] != 0.0:
-                add_scaled(rows[i], -factor[i, k], rows[k])
+        _accumulate(rows[i : i + 1], -1.0, factor, i * size + i + 1, 0, 1, rows[i + 1 :])
         _divide(rows[i], factor[i, i])
 
 
-@inner
+@inlined
 def _divide(row: Vector, pivot: float) -> None:
     scale = 1.0 / pivot if pivot != 0.0 else 0.0
     for j in range(len(row)):

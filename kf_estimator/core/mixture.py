@@ -71,7 +71,9 @@ class GaussianSumFilter(Filter):
     def _predict(self, dt: float, u: Array) -> int:
         means, covariances = self.means.copy(), self.covariances.copy()
         model = self.process.native(self.process.domain)
-        status = _predict_each(self._method, model, means, covariances, u, self.time, dt, NO_MATRIX)
+        status = _predict_each(
+            self._method, model, means, covariances, u, self.time, float(dt), NO_MATRIX
+        )
         if status == DONE:
             self.means, self.covariances = means, covariances
         return status

@@ -22,7 +22,7 @@ from kf_estimator.core.errors import ModelError
 from kf_estimator.core.evaluation import NativeModel, evaluate_many, linearize, linearize_at
 from kf_estimator.core.functions import Role, UserFunction
 from kf_estimator.core.integration import runge_kutta, runge_kutta_jacobian
-from kf_estimator.core.native import Routine
+from kf_estimator.core.native import Routine, direct
 from kf_estimator.core.spaces import Space, Vector
 
 Function = Callable[..., Any] | Routine
@@ -119,7 +119,9 @@ class BaseModel:
 
     def without_jacobian(self: AnyModel) -> AnyModel:
         """Return the same model, differentiated numerically."""
-        return self.changed(_functions={r: f for r, f in self._functions.items() if r != Role.JACOBIAN})
+        return self.changed(
+            _functions={r: f for r, f in self._functions.items() if r != Role.JACOBIAN}
+        )
 
     def parameter_index(self, name: str) -> int:
         if name not in self.parameter_names:
@@ -194,7 +196,7 @@ class BaseModel:
     ) -> Array:
         """Map rows of states, each followed by its noise if that is an argument."""
         images = np.empty((len(points), self.space.size))
-        evaluate_many(self.native(domain), points, u, t, dt, images)
+        evaluate_many(self.native(domain), points, u, t, float(dt), images)
         return images
 
     def linearize(
@@ -208,7 +210,12 @@ class BaseModel:
         """Return the value and Jacobian at x, and the noise as if added to the value."""
         rows, columns = self.space.dimension, domain[0].dimension
         result = np.empty(self.space.size), np.empty((rows, columns)), np.empty((rows, rows))
-        linearize_at(self.native(domain), x, np.zeros((columns, columns)), u, t, dt, *result)
+        x, u, no_scale = (
+            np.ascontiguousarray(x),
+            np.ascontiguousarray(u),
+            np.zeros((columns, columns)),
+        )
+        direct(linearize_at)(self.native(domain), x, no_scale, u, t, dt, *result)
         return result
 
 

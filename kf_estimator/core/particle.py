@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, Indices
 from kf_estimator.core.densities import Density
+from kf_estimator.core.evaluation import evaluate_many
 from kf_estimator.core.filter import DONE, NOT_FINITE
 from kf_estimator.core.linalg import add_scaled, all_finite, fill, square_root
 from kf_estimator.core.models import ProcessModel
 from kf_estimator.core.native import Matrix, flat, kernel, scratch
+from kf_estimator.core.parallel import in_parallel, shares
 from kf_estimator.core.resampling import SCHEMES, effective_size, resample
 from kf_estimator.core.spaces import plus
 from kf_estimator.core.weighted import WeightedPointFilter
@@ -55,9 +58,10 @@ class ParticleFilter(WeightedPointFilter):
             raise ValueError("threshold is a share from 0 to 1, and roughening is not negative")
         self._count, self._scheme = int(particles), resampling
         self._threshold, self._roughening = threshold, roughening
-        self._generator = np.random.Generator(np.random.SFC64(seed))
+        seeds = np.random.SeedSequence(seed).spawn(len(shares(self._count)))
+        self._generators = [np.random.Generator(np.random.SFC64(each)) for each in seeds]
         if prior is not None and mean is None and covariance is None:
-            self._set_points(Density(prior, self.space.size).sample(particles, self._generator))
+            self._set_points(Density(prior, self.space.size).sample(particles, self._generators[0]))
         elif prior is None and mean is not None and covariance is not None:
             self.reset(mean, covariance)
         else:
@@ -69,7 +73,7 @@ class ParticleFilter(WeightedPointFilter):
 
     def copy(self) -> ParticleFilter:
         twin = super().copy()
-        twin._generator = copy.deepcopy(self._generator)
+        twin._generators = copy.deepcopy(self._generators)
         return twin
 
     def set_moments(self, mean: Array, covariance: Array) -> None:
@@ -77,15 +81,22 @@ class ParticleFilter(WeightedPointFilter):
         self._jitter(points, covariance)
         self._set_points(points)
 
-    def _jitter(self, points: Array, covariance: Array) -> bool:
-        """Add Gaussian noise in place, and say whether the points are all finite."""
+    def _jitter(
+        self, points: Array, covariance: Array, first: Callable[[slice], object] = lambda rows: None
+    ) -> bool:
+        """Add Gaussian noise in place, after `first`; say whether the points are all finite."""
         factor = square_root(covariance)
         factor = factor[factor.diagonal() != 0]
-        draws = self._generator.standard_normal((len(points), len(factor)))
-        return _scatter(points, self.space.layout, draws, factor)
+
+        def jitter(number: int, rows: slice) -> bool:
+            first(rows)
+            draws = self._generators[number].standard_normal((len(factor), rows.stop - rows.start))
+            return _scatter(points[rows], self.space.layout, draws, factor)
+
+        return all(in_parallel(jitter, len(points)))
 
     def _resampled(self) -> Array:
-        points = self.points.take(resample(self.weights, self._generator, self._scheme), axis=0)
+        points = self.points.take(resample(self.weights, self._generators[0], self._scheme), axis=0)
         if self._roughening:
             extent = np.ptp(self.space.minus(points, self.mean), axis=0)
             sigmas = self._roughening * extent * self._count ** (-1 / self.space.dimension)
@@ -94,7 +105,7 @@ class ParticleFilter(WeightedPointFilter):
 
     def _predict(self, dt: float, u: Array) -> int:
         # Resampling waits until now, so that the estimate after an update has the full weights.
-        process, generator = self.process, self._generator
+        process, generator = self.process, self._generators[0]
         is_degenerate = self.effective_size < self._threshold * self._count
         points = self._resampled() if is_degenerate else self.points
         drawn = None if process.density is None else process.density.sample(self._count, generator)
@@ -103,10 +114,15 @@ class ParticleFilter(WeightedPointFilter):
                 shape = (self._count, len(process.noise))
                 drawn = generator.standard_normal(shape) @ square_root(process.noise)
             points, drawn = np.hstack([points, drawn]), None
-        moved = process.evaluate(process.domain, points, u, self.time, dt)
-        if drawn is not None:
-            _scatter(moved, self.space.layout, drawn, np.eye(drawn.shape[1], self.space.dimension))
-        if not self._jitter(moved, self._added_noise(u, dt)):
+        native, moved = process.native(process.domain), np.empty(self.points.shape)
+
+        def move(rows: slice) -> None:
+            evaluate_many(native, points[rows], u, self.time, float(dt), moved[rows])
+            if drawn is not None:
+                directly = np.eye(drawn.shape[1], self.space.dimension)
+                _scatter(moved[rows], self.space.layout, drawn[rows].T.copy(), directly)
+
+        if not self._jitter(moved, self._added_noise(u, dt), move):
             return NOT_FINITE
         if is_degenerate:
             self._set_points(moved)
@@ -117,10 +133,17 @@ class ParticleFilter(WeightedPointFilter):
 
 @kernel
 def _scatter(points: Matrix, layout: Indices, draws: Matrix, factor: Matrix) -> bool:
-    step = scratch(factor.shape[1])
-    for k in range(len(points)):
-        fill(step, 0.0)
+    """Move each point by its column of `draws`, in the directions that are the factor's rows."""
+    if len(layout):
+        step = scratch(factor.shape[1])
+        for k in range(len(points)):
+            fill(step, 0.0)
+            for i in range(len(factor)):
+                add_scaled(step, draws[i, k], factor[i])
+            plus(points[k], layout, points[k], step)
+    else:  # the same, with the long loop innermost
         for i in range(len(factor)):
-            add_scaled(step, draws[k, i], factor[i])
-        plus(points[k], layout, points[k], step)
+            for j in range(factor.shape[1]):
+                for k in range(len(points) if factor[i, j] else 0):
+                    points[k, j] += factor[i, j] * draws[i, k]
     return all_finite(flat(points))

@@ -8,9 +8,9 @@ from typing import Any
 
 from kf_estimator.core.evaluation import NativeModel, evaluate
 from kf_estimator.core.gaussian import Method
-from kf_estimator.core.linalg import add_product, add_scaled, assign, cholesky, fill
+from kf_estimator.core.linalg import add_product, assign, cholesky
 from kf_estimator.core.native import Matrix, Vector, inner, scratch
-from kf_estimator.core.spaces import minus, plus
+from kf_estimator.core.spaces import minus_each, plus, plus_each
 
 
 @dataclass(frozen=True)
@@ -121,17 +121,19 @@ def propagate(
 
     centre, points = scratch(len(mean) + arguments), scratch((count, len(mean) + arguments))
     assign(centre, mean)
+    plus_each(points, model.state_layout, centre, offsets)
     for k in range(count):
-        plus(points[k], model.state_layout, centre, offsets[k])
         assign(before[k], offsets[k, :states])
     images, shift = scratch((count, len(value))), scratch(after.shape[1])
     evaluate(model, points, u, t, dt, images)
-    for k in range(count):
-        minus(after[k], model.output_layout, images[k], images[0])
-        add_scaled(shift, weight, after[k])
-    if centred:
-        fill(shift, 0.0)
-    for k in range(count):
-        add_scaled(after[k], -1.0, shift)
+    columns = scratch((len(shift), count))
+    minus_each(columns, model.output_layout, images, images[0])
+    for i in range(len(shift)):
+        total = 0.0
+        for k in range(0 if centred else count):
+            total += columns[i, k]
+        shift[i] = weight * total
+        for k in range(count):
+            after[k, i] = columns[i, k] - weight * total
     plus(value, model.output_layout, images[0], shift)
     return weight, centre_weight

@@ -90,7 +90,14 @@ def correct(
 ) -> None:
     """One `smooth_step`, for a caller that keeps its own steps."""
     smooth_step(
-        layout, mean, covariance, gain, predicted_mean, predicted_covariance, later_mean, later_covariance
+        layout,
+        mean,
+        covariance,
+        gain,
+        predicted_mean,
+        predicted_covariance,
+        later_mean,
+        later_covariance,
     )
 
 

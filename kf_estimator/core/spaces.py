@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 import kf_estimator.core.native as native
 import kf_estimator.core.rotations as rot
 from kf_estimator.core.arrays import Array, Indices, as_array, as_vector, require_finite
-from kf_estimator.core.linalg import add_product, add_scaled, assign, fill
+from kf_estimator.core.linalg import dot, fill
 from kf_estimator.core.native import Matrix, flat, inner, kernel, scratch
 
 # Kernels keep their temporaries on the stack, which this bounds to under 3 MB.
 MAX_DIMENSION = 128
+BLOCK = 256  # points that a kernel takes at once, so that they stay in the processor's cache
 
 # A layout lists what is not a plain number: an angle at stored index i as i, a rotation as ~i.
 
@@ -192,21 +193,50 @@ def _minus_rows(result: Matrix, layout: Indices, points: Matrix, references: Mat
         minus(result[row], layout, points[row], references[row])
 
 
+@inner
+def plus_each(results: Matrix, layout: Indices, point: native.Vector, steps: Matrix) -> None:
+    if len(layout):
+        for row in range(len(steps)):
+            plus(results[row], layout, point, steps[row])
+        return
+    for row in range(len(steps)):
+        for i in range(steps.shape[1]):
+            results[row, i] = point[i] + steps[row, i]
+
+
+@inner
+def minus_each(columns: Matrix, layout: Indices, points: Matrix, reference: native.Vector) -> None:
+    """Give each point's step from the reference as a column, so that loops run along the points."""
+    if len(layout) == 0:
+        for i in range(len(columns)):
+            for row in range(len(points)):
+                columns[i, row] = points[row, i] - reference[i]
+        return
+    step = scratch(len(columns))
+    for row in range(len(points)):
+        minus(step, layout, points[row], reference)
+        for i in range(len(step)):
+            columns[i, row] = step[i]
+
+
 @kernel
 def _moments(
     mean: native.Vector, covariance: Matrix, layout: Indices, points: Matrix, weights: native.Vector
 ) -> None:
     """Take moments about `mean`, then move it and the covariance to the points' own mean."""
     size = len(covariance)
-    offset, step, column = scratch((1, size)), scratch((1, size)), scratch((size, 1))
+    offset, steps, weighted = scratch(size), scratch((size, BLOCK)), scratch(BLOCK)
     fill(flat(covariance), 0.0)
-    for row in range(len(points)):
-        weight = weights[row]
-        if weight > 0.0:
-            minus(step[0], layout, points[row], mean)
-            for i in range(size):
-                offset[0, i] += weight * step[0, i]
-                add_scaled(covariance[i], weight * step[0, i], step[0])
-    assign(flat(column), offset[0])
-    add_product(covariance, -1.0, column, offset)
-    plus(mean, layout, mean, offset[0])
+    for start in range(0, len(points), BLOCK):
+        shares = weights[start : start + BLOCK]
+        minus_each(steps, layout, points[start : start + BLOCK], mean)
+        for i in range(size):
+            for k in range(len(shares)):
+                weighted[k] = shares[k] * steps[i, k]
+            offset[i] += dot(shares, steps[i])
+            for j in range(i + 1):
+                covariance[i, j] += dot(weighted[: len(shares)], steps[j])
+    for i in range(size):
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = covariance[i, j] - offset[i] * offset[j]
+    plus(mean, layout, mean, offset)

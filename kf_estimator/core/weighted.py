@@ -9,7 +9,12 @@ import numpy as np
 
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.errors import LostTrackWarning
-from kf_estimator.core.evaluation import NativeModel, additive_noise_at, count_rotations
+from kf_estimator.core.evaluation import (
+    NativeModel,
+    additive_noise_at,
+    count_rotations,
+    evaluate_many,
+)
 from kf_estimator.core.extended import ExtendedKalmanFilter
 from kf_estimator.core.filter import DONE, NOT_FINITE, Filter
 from kf_estimator.core.functions import Role
@@ -19,12 +24,13 @@ from kf_estimator.core.innovation import (
     log_kernel,
     log_normalizer,
 )
-from kf_estimator.core.linalg import dot, whiten
+from kf_estimator.core.linalg import add_scaled, dot, fill, whiten
 from kf_estimator.core.models import MeasurementModel
 from kf_estimator.core.native import Matrix, Vector, call, kernel, scratch
+from kf_estimator.core.parallel import in_parallel
 from kf_estimator.core.resampling import normalize
 from kf_estimator.core.results import DEGREES_OF_FREEDOM, LOG_LIKELIHOOD, NIS, WEIGHT
-from kf_estimator.core.spaces import minus
+from kf_estimator.core.spaces import BLOCK, minus, minus_each
 
 _UNDERFLOW = math.log(5e-324)
 
@@ -63,22 +69,24 @@ class WeightedPointFilter(Filter):
             native = native.replace(noise=np.zeros((size, size)))
         varies = process.noise_per_second or native.noise_function or native.max_step
         state, noise = self.mean if varies else self.points[0], np.zeros((size, size))
-        additive_noise_at(native, state, u, self.time, dt, self.space.size, noise)
+        additive_noise_at(native, state, u, self.time, float(dt), self.space.size, noise)
         return noise
 
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
         domain, points = self.process.domain, self.points
         native, noise = model.native(domain), model.noise
-        if model.is_additive and Role.NOISE not in model.roles:
-            images = model.evaluate(domain, points, u, self.time, 0.0)
-            log_likelihoods = np.empty(len(points))
+        images, log_likelihoods = np.empty((len(points), len(z))), np.empty(len(points))
+
+        def weigh(number: int, rows: slice) -> int:
+            evaluate_many(native, points[rows], u, self.time, 0.0, images[rows])
             if model.density is None:
-                rank = _weigh(log_likelihoods, native, images, z)
-            else:
-                rank = len(noise)
-                log_likelihoods = model.density.log_density(model.space.minus(z, images))
+                return _weigh(log_likelihoods[rows], native, images[rows], z)
+            log_likelihoods[rows] = model.density.log_density(model.space.minus(z, images[rows]))
+            return len(noise)
+
+        if model.is_additive and Role.NOISE not in model.roles:
+            rank = max(in_parallel(weigh, len(points)))
         else:
-            images, log_likelihoods = np.empty((len(points), len(z))), np.empty(len(points))
             noise = model.linearize(domain, self.mean, u, self.time)[2]
             rank = _weigh_each(log_likelihoods, native, points, z, u, self.time, images, len(noise))
         expected, spread = model.space.moments(images, self.weights)
@@ -135,14 +143,23 @@ def _judge(model: NativeModel, z: Vector, expected: Vector, spread: Matrix, reco
 def _weigh(log_likelihoods: Vector, model: NativeModel, images: Matrix, z: Vector) -> int:
     """Weigh by Gaussian or Student noise, and return its rank."""
     size, layout, tail = len(model.noise), model.output_layout, model.tail
-    residual, factor = scratch(size), scratch((size, size))
-    minus(residual, layout, z, z)
-    factor_present(factor, model.noise, residual)
+    missing, factor, residuals = scratch(size), scratch((size, size)), scratch((size, BLOCK))
+    minus(missing, layout, z, z)
+    factor_present(factor, model.noise, missing)
     constant, rank = log_normalizer(factor, size, tail)
-    for k in range(len(images)):
-        minus(residual, layout, z, images[k])
-        whiten(residual, factor)
-        log_likelihoods[k] = constant + log_kernel(dot(residual, residual), rank, tail)
+    for start in range(0, len(images), BLOCK):
+        squares = log_likelihoods[start : start + BLOCK]
+        minus_each(residuals, layout, images[start : start + BLOCK], z)
+        fill(squares, 0.0)
+        for i in range(size):  # whitens the whole block, a component at a time
+            row, scale = residuals[i], 1.0 / factor[i, i]
+            for j in range(i + 1, size):
+                if factor[i, j] != 0.0:
+                    add_scaled(residuals[j], -factor[i, j] * scale, row)
+            for k in range(len(squares) if factor[i, i] else 0):
+                squares[k] += (row[k] * scale) ** 2
+        for k in range(len(squares)):
+            squares[k] = constant + log_kernel(squares[k], rank, tail)
     return rank
 
 

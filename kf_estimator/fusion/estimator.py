@@ -208,7 +208,13 @@ class Estimator:
         """Sort a whole recording as fusion would, for a `new_track` to take without rewinding."""
         sensors, ranks = self.system.sensors, self._ranks
         events = [
-            Event(each.stamp + sensors[name].offset, ranks[name], getattr(each, "landmark", ""), name, each)
+            Event(
+                each.stamp + sensors[name].offset,
+                ranks[name],
+                getattr(each, "landmark", ""),
+                name,
+                each,
+            )
             for name, each in readings
         ]
         events.sort(key=operator.attrgetter("key"))
@@ -231,9 +237,8 @@ class Estimator:
         if not math.hypot(*pose.translation) < 1e8:
             raise ValueError(f"the position {reading.position} is impossible")
         rule = NoiseRule(SensorSettings(type="pose"), POSE, range(6))
-        covariance, _ = rule.covariance(
-            reading.covariance, np.kron(np.eye(2), found.matrix()).astype(float)
-        )
+        rule.turn(np.kron(np.eye(2), found.matrix()).astype(float))
+        covariance, _ = rule.covariance(reading.covariance)
         self._poses_given += 1
         given = _GivenPose(pose, covariance)
         self._timeline.insert(Event(stamp, len(self._ranks) + self._poses_given, "", "", given))

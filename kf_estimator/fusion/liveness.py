@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from kf_estimator.fusion.settings import SECOND
 
 NEVER = 2**63 - 1
@@ -9,7 +11,8 @@ NEVER = 2**63 - 1
 _PERIODS_UNTIL_STALE = _READINGS_AVERAGED = 5
 # What is kept of a sensor: its last stamp, its period, its deadline and a count of readings.
 # A named tuple would cost a tenth of a reading's whole time.
-_PERIOD, _DEADLINE = 1, 2
+_PERIOD: Final = 1
+_DEADLINE: Final = 2
 _FIRST_PERIOD = 0.6  # assumed until a second reading comes; generous, for sensors at 1 Hz
 
 
@@ -46,9 +49,7 @@ class Liveness:
         """Mark and return the sensors whose deadline has come."""
         expired = [name for name in self.live() if self.deadline(name) <= stamp]
         self.stale = self.stale.union(expired)
-        self.next_deadline = min(
-            (self.deadline(name) for name in self.live()), default=NEVER
-        )
+        self.next_deadline = min((self.deadline(name) for name in self.live()), default=NEVER)
         return expired
 
     def live(self) -> list[str]:

@@ -64,6 +64,8 @@ class RobotSystem(System):
             raise ConfigError("speed_scaled_noise", "the inertial model's noise is the IMU's")
 
         self.measured = {name for sensor in self.sensors.values() for name in _measured(sensor)}
+        if not self.robot.is_inertial:
+            self.robot.felt = self.measured.intersection(fields.ACCELERATION)
         self.held = self._held_states()
         self.noise_sigmas = {name: self._noise_sigma(name) for name in names}
         noise = self._correlated("process_correlation", names, list(self.noise_sigmas.values()))
@@ -114,7 +116,9 @@ class RobotSystem(System):
         units = {}
         for axis in () if self.robot.is_inertial else (*fields.TWIST, "slip"):
             field, state = ("vy", "slip") if axis == "slip" else (axis, f"{axis}_scale")
-            users = [s for s in self.sensors.values() if field in _measured(s) and s.starts_estimate]
+            users = [
+                s for s in self.sensors.values() if field in _measured(s) and s.starts_estimate
+            ]
             if users and all(state in s.priors and s.priors[state].sigma for s in users):
                 units[axis] = f"{users[0].name}.{state}"
         system.process = self.robot.in_sensor_units(system.process, units)

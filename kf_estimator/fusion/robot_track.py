@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,7 +27,8 @@ from kf_estimator.models import fields, motion, robot
 
 _NO_INPUT = np.array(motion.NO_INPUT)
 _CONSTRAINT_PERIOD = SECOND // 10
-_ONE_HEADING = 0.15  # hypotheses that agree this well, in radians, are merged
+_ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
+_LOST_HEADING = 0.7
 _LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
 _WAKING_NIS = 30.0
 
@@ -133,6 +134,8 @@ class RobotTrack(Track):
 
     def _fuse(self, measurement: Measurement) -> None:
         channel = measurement.channel
+        if self._sensor in self.liveness.stale and channel.anchors and "px" in channel.observes:
+            self._return_from_outage()
         if channel.anchors and (self._heading_is_guessed or not channel.observes <= self.known):
             known = self.known - {"yaw"} if self._heading_is_guessed else self.known
             self._anchor(measurement, self._present(measurement) - known)
@@ -203,9 +206,10 @@ class RobotTrack(Track):
         assert isinstance(bank, GaussianSumFilter)
         before = mean, covariance = bank.moments()
         yaw = self.system.space.index("yaw")
-        within = bank.weights @ (bank.covariances[:, 0, 0] + bank.covariances[:, 1, 1])
-        is_one_place = covariance[0, 0] + covariance[1, 1] < 2 * within
-        if len(bank.weights) == 1 or (covariance[yaw, yaw] < _ONE_HEADING**2 and is_one_place):
+        within = bank.weights @ bank.covariances.diagonal(axis1=1, axis2=2)
+        is_one_place = covariance[0, 0] + covariance[1, 1] < 2 * (within[0] + within[1])
+        is_one_heading = covariance[yaw, yaw] < max(_ONE_HEADING**2, 1.5 * within[yaw])
+        if is_one_place and is_one_heading:
             self.is_seeking = self._heading_is_guessed = False
             if self.system.config.filter != "pf":
                 self._replace(before, [anchoring.Hypothesis(mean, covariance)])
@@ -245,6 +249,19 @@ class RobotTrack(Track):
         self._forget_origins()
 
     # Recovering
+
+    def _return_from_outage(self) -> None:
+        """Make ready for a position after a time without: one linearisation may no longer do."""
+        if self.is_seeking:
+            return
+        before = self.filter.moments()
+        yaw = self.system.space.index("yaw")
+        if before[1][yaw, yaw] > _LOST_HEADING**2 and self.system.finds_heading:
+            self.known -= {"px", "py", "yaw"}
+        elif isinstance(self.filter, GaussianSumFilter) and not self.system.has_beacons:
+            self._replace(
+                before, [anchoring.Hypothesis(*before)]
+            )  # the particles lie too far apart
 
     def _is_lost(self, measurement: Measurement, update: Update) -> bool:
         channel = measurement.channel
@@ -343,7 +360,8 @@ class RobotTrack(Track):
             self._restart_named(stopped, np.zeros(len(stopped)), variances + values**2)
 
     def _steadied(self, sensors: Sequence[str]) -> set[str]:
-        observed = {name for sensor in sensors for name in self.system.sensors[sensor].observes}
+        measuring = (self.system.sensors[name] for name in sensors)
+        observed = {name for each in measuring if each.starts_estimate for name in each.observes}
         steadied = observed.union(*(_STEADIES.get(name, ()) for name in observed))
         if "px" in observed and self.system.measured.isdisjoint(("yaw", "vyaw")):
             steadied.add("vyaw")

@@ -63,7 +63,7 @@ class Track:
         """Why the last prediction could not be made."""
         self.journal: Journal | None = None
         self.withholds = False
-        """While true, measurements are compared with the estimate and not fused, as a test of it."""
+        """While true, measurements are only compared with the estimate, as a test of it."""
         self._outcome = Outcome()
 
     def copy(self: AnyTrack) -> AnyTrack:

@@ -11,6 +11,8 @@ from kf_estimator.core.resampling import resample
 from kf_estimator.core.weighted import WeightedPointFilter
 from kf_estimator.fusion.geodesy import Datum
 from kf_estimator.fusion.robot_system import RobotSystem
+from kf_estimator.fusion.sensors.noise import NoiseRule
+from kf_estimator.fusion.settings import SensorSettings
 from kf_estimator.fusion.track import Track
 
 
@@ -35,6 +37,7 @@ def warm_up(track: Track) -> None:
             filters.append(ExtendedKalmanFilter(process, system.mean, system.covariance))
     if system.config.filter == "pf":
         resample(np.ones(1), np.random.default_rng(0))
+    NoiseRule(SensorSettings(), ["px"], [0]).covariance(None)
     for each in filters:
         _step(each, models, u)
 

@@ -1,8 +1,12 @@
 """One step of each robot model, with its Jacobian.
 
     planar       px py | yaw | vx vy | vyaw | ax ay
-    rigid_body   position | attitude | body velocity | body rates | rate of change of that velocity
+    rigid_body   position | attitude | body velocity | body rates | acceleration
     inertial     position | attitude | the IMU's velocity in the world | gyro, accelerometer biases
+
+An acceleration state is the rate of change of the body's velocity, so that a steady turn needs
+none. On an axis with an accelerometer it is what that feels, ω × v included; else each jolt of the
+accelerometer would be read as a change of speed.
 
 The input u is a commanded twist or, for `inertial`, the IMU's rates and specific force in the
 base's axes. u[ACTIVE] says whether there is one.
@@ -23,7 +27,7 @@ NO_INPUT = (0.0,) * INPUT_SIZE
 
 # Places in the parameters. A state's index is -1 if there is none.
 # Each axis of a command has gain, limit, brake gain and brake limit.
-KIND, GRAVITY, IMU_POSITION, SCALE_STATES, SLIP_STATE, COMMAND = 0, 1, 2, 5, 11, 12
+KIND, GRAVITY, IMU_POSITION, SCALE_STATES, SLIP_STATE, FELT, COMMAND = 0, 1, 2, 5, 11, 12, 15
 
 _DEAD_BAND = 0.01
 
@@ -31,7 +35,11 @@ _DEAD_BAND = 0.01
 @inner
 def true_rates(p: Vector, x: Vector, kept: Triple, axis: int) -> Triple:
     """Undo the scales of three axes of the twist, which may be kept in a sensor's units."""
-    a, b, c = int(p[SCALE_STATES + axis]), int(p[SCALE_STATES + axis + 1]), int(p[SCALE_STATES + axis + 2])
+    a, b, c = (
+        int(p[SCALE_STATES + axis]),
+        int(p[SCALE_STATES + axis + 1]),
+        int(p[SCALE_STATES + axis + 2]),
+    )
     return (
         kept[0] / x[a] if a >= 0 else kept[0],
         kept[1] / x[b] if b >= 0 else kept[1],
@@ -43,6 +51,13 @@ def true_rates(p: Vector, x: Vector, kept: Triple, axis: int) -> Triple:
 def true_velocity(p: Vector, x: Vector, kept: Triple) -> Triple:
     velocity, slip = true_rates(p, x, kept, 0), int(p[SLIP_STATE])
     return rot.rotate(rot.about_z(x[slip]), velocity) if slip >= 0 else velocity
+
+
+@inner
+def turning_share(p: Vector, rates: Triple, velocity: Triple, felt: float) -> Triple:
+    """Return ω × v on the axes that an accelerometer feels (1), or on the others (0)."""
+    x, y, z = rot.cross(rates, velocity)
+    return x * (p[FELT] == felt), y * (p[FELT + 1] == felt), z * (p[FELT + 2] == felt)
 
 
 @inner
@@ -69,12 +84,14 @@ def planar_step(
         spin = _commanded(p, u, 5, x[5], dt, 0.0)
         turn = dt * true_rates(p, x, (0.0, 0.0, x[5] + spin * dt / 2), 3)[2]
         chord = dt * (1 - turn * turn / 24)  # of the arc, per unit of speed
-        kept = chord * (x[3] + ax * dt / 2), chord * (x[4] + ay * dt / 2), 0.0
+        inward = turning_share(p, (0.0, 0.0, turn), (x[3], x[4], 0.0), 1.0)
+        gain_x, gain_y = ax * dt - inward[0], ay * dt - inward[1]
+        kept = chord * (x[3] + gain_x / 2), chord * (x[4] + gain_y / 2), 0.0
         forward, left, _ = true_velocity(p, x, kept)
         cosine, sine = math.cos(x[2] + turn / 2), math.sin(x[2] + turn / 2)
         px, py = x[0] + cosine * forward - sine * left, x[1] + sine * forward + cosine * left
         rot.store(out[row], 0, (px, py, x[2] + turn))
-        rot.store(out[row], 3, (x[3] + ax * dt, x[4] + ay * dt, x[5] + spin * dt))
+        rot.store(out[row], 3, (x[3] + gain_x, x[4] + gain_y, x[5] + spin * dt))
         out[row, 6], out[row, 7] = ax, ay
     return 0
 
@@ -123,11 +140,12 @@ def rigid_body_step(
         turn = rot.scaled(dt, true_rates(p, x, rot.shifted(rates, dt / 2, spin), 3))
         half = rot.exp(rot.scaled(0.5, turn))
         midway = rot.compose(rot.quaternion_at(x, 3), half)
-        average = true_velocity(p, x, rot.shifted(velocity, dt / 2, change))
+        gain = rot.shifted(rot.scaled(dt, change), -1.0, turning_share(p, turn, velocity, 1.0))
+        average = true_velocity(p, x, rot.shifted(velocity, 0.5, gain))
         chord = rot.shifted(average, 1 / 24, rot.cross(turn, rot.cross(turn, average)))
         rot.store(out[row], 0, rot.shifted(rot.triple_at(x, 0), dt, rot.rotate(midway, chord)))
         rot.store(out[row], 3, rot.normalized(rot.compose(midway, half)))
-        rot.store(out[row], 7, rot.shifted(velocity, dt, change))
+        rot.store(out[row], 7, rot.shifted(velocity, 1.0, gain))
         rot.store(out[row], 10, rot.shifted(rates, dt, spin))
         rot.store(out[row], 13, change)
     return 0

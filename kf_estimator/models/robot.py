@@ -54,6 +54,8 @@ class Robot:
 
     def __init__(self, name: str, gravity: float = STANDARD_GRAVITY) -> None:
         self.name, self.gravity = name, gravity
+        self.felt: set[str] = set()
+        """The accelerations that a sensor measures."""
         self.units: dict[str, tuple[int, int]] = {}
         self.is_planar, self.is_inertial = name == "planar", name == "inertial"
         if self.is_planar:
@@ -69,7 +71,8 @@ class Robot:
 
     def _head(self, imu_position: Triple) -> list[float]:
         units = [self.units.get(axis, (-1, -1))[0] for axis in (*fields.TWIST, "slip")]
-        return [ROBOT_MODELS.index(self.name), self.gravity, *imu_position, *units]
+        felt = [axis in self.felt for axis in fields.ACCELERATION]
+        return [ROBOT_MODELS.index(self.name), self.gravity, *imu_position, *units, *felt]
 
     def in_sensor_units(self, process: ProcessModel, states: Mapping[str, str]) -> ProcessModel:
         """Keep axes of the twist times these scale states, and turned by the one for "slip"."""
@@ -88,7 +91,9 @@ class Robot:
             for name in (name for name in (axis, f"a{axis[1:]}") if name in space.names):
                 place, row = space.stored_index(name), space.index(name)
                 mean[place] /= mean[stored]
-                jacobian[row, row], jacobian[row, column] = np.array([1, -mean[place]]) / mean[stored]
+                jacobian[row, row], jacobian[row, column] = (
+                    np.array([1, -mean[place]]) / mean[stored]
+                )
         if "slip" in self.units:
             stored, column = self.units["slip"]
             turn = rotation_matrix(rot.about_z(mean[stored]))[:2, :2]
@@ -113,7 +118,7 @@ class Robot:
             step,
             motion.scale_pose_noise if scales_with_speed else noise,
             states=self.space,
-            jacobian=None if responses else jacobian,
+            jacobian=None if responses or self.felt else jacobian,
             parameters=self._head(rot.ZERO) + command,
             noise_per_second=True,
             max_step=_MAX_STEP,

@@ -23,10 +23,11 @@ from kf_estimator.models.motion import (
     PLANAR,
     true_rates,
     true_velocity,
+    turning_share,
 )
 
 # Places in the parameters, after those of motion.py. A state's index is -1 if there is none.
-MOUNT_POSITION, OWN_SLIP_STATE, TRAVEL_STATE, SELECTION = 12, 15, 16, 17
+MOUNT_POSITION, OWN_SLIP_STATE, TRAVEL_STATE, SELECTION = 15, 18, 19, 20
 
 
 @inner
@@ -70,7 +71,7 @@ def _acceleration(p: Vector, x: Vector, u: Vector) -> Triple:
         return rot.scaled(u[ACTIVE], rot.shifted(force, -p[GRAVITY], _up(p, x)))
     velocity, rates = _twist(p, x, u)
     change = (x[6], x[7], 0.0) if p[KIND] == PLANAR else rot.triple_at(x, 13)
-    return rot.shifted(true_velocity(p, x, change), 1.0, rot.cross(rates, velocity))
+    return rot.shifted(true_velocity(p, x, change), 1.0, turning_share(p, rates, velocity, 0.0))
 
 
 @inner

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from kf_estimator.files import InputError
@@ -19,7 +20,7 @@ from kf_estimator.offline.storage import Part, open_part
 
 _PART = re.compile(r".*\.(mcap|db3|bag)(\.zstd|\.active)?")
 _ZSTD = b"\x28\xb5\x2f\xfd"  # a CDR message starts with a zero, so this is a compressed one
-_LARGEST_MESSAGE = 2**28
+_LARGEST_MESSAGE, _MOST_PADDING = 2**28, 32
 
 
 class Bag:
@@ -120,7 +121,15 @@ class Bag:
     def deserializer(self, topic: str) -> Callable[[bytes], Any]:
         """Return what makes message objects of a topic, by the bag's own definition."""
         about = self.topics[topic]
-        return lambda data: self._types(about).deserialize_cdr(data, about.type)
+
+        def deserialize(data: bytes) -> Any:
+            store = self._types(about)
+            for padding in range(0, _MOST_PADDING, 4):  # which rclpy leaves, and rosbags refuses
+                with contextlib.suppress(SerdeError):
+                    return store.deserialize_cdr(data[: len(data) - padding], about.type)
+            return store.deserialize_cdr(data, about.type)
+
+        return deserialize
 
     def _types(self, topic: Topic) -> Any:
         try:

@@ -50,7 +50,10 @@ class Replay:
         *,
         needs_transforms: bool = False,
     ) -> None:
-        has_poses = any({"px", "yaw"} & set(s.fields) and s.type == "odometry" for s in settings.sensors.values())
+        has_poses = any(
+            {"px", "yaw"} & set(s.fields) and s.type == "odometry"
+            for s in settings.sensors.values()
+        )
         if settings.local_odometry and not (needs_transforms or has_poses):
             Pipeline(settings)  # to check them as they are
             settings = dataclasses.replace(settings, local_odometry=False, publish_tf=False)

@@ -49,7 +49,9 @@ class _Fold:
         estimator.predict(dt, u)
         self._step(before, estimator)
 
-    def forget(self, before: tuple[Array, Array], after: Filter, coordinates: Indices | None) -> None:
+    def forget(
+        self, before: tuple[Array, Array], after: Filter, coordinates: Indices | None
+    ) -> None:
         self._cross[:] = before[1]
         self._cross[slice(None) if coordinates is None else coordinates] = 0.0
         self._step(before, after)
@@ -114,7 +116,12 @@ def _smooth(
             means[len(makers) - 1], covariances[len(makers) - 1] = moments
         gains, filtered = np.asarray(rows["gain"]), (rows["next_mean"], rows["next_covariance"])
         for k in range(len(makers) - 2, -1, -1):
-            later = np.array(filtered[0][k]), np.array(filtered[1][k]), means[k + 1], covariances[k + 1]
+            later = (
+                np.array(filtered[0][k]),
+                np.array(filtered[1][k]),
+                means[k + 1],
+                covariances[k + 1],
+            )
             correct(space.layout, means[k], covariances[k], gains[k], *later)
         for k, make in enumerate(makers):
             yield make(means[k].copy(), covariances[k].copy())

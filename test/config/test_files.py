@@ -52,7 +52,11 @@ def assert_ros_agrees(path):
     assert source.settings() == load_settings(path)
 
 
-@pytest.mark.parametrize("path", [*ROOT.glob("config/*.yaml"), *ROOT.glob("benchmarks/configs/*.yaml")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path",
+    [*ROOT.glob("config/*.yaml"), *ROOT.glob("benchmarks/configs/*.yaml")],
+    ids=lambda p: p.name,
+)
 def test_every_shipped_file_passes_check_and_ros_own_parser(path):
     assert_ros_agrees(path)
     status, printed = command("check", path)
@@ -62,27 +66,39 @@ def test_every_shipped_file_passes_check_and_ros_own_parser(path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("30.0", "30").replace("1.0e-3", "1e-3").replace("false", "Off"),
         CLEAN.replace("30.0", "'30'"),
         "---\n" + CLEAN + "...\n",
         "frequency: 30\npublish_tf: no\nsensors.gps: {type: gnss, topic: [fix], noise: .001}",
-        "estimator:\n  ros__parameters: {frequency: 30, sensors: {gps: {type: gnss, topic: fix, noise: 0.001}}}\n/**:\n  ros__parameters: {publish_tf: false}",
+        "estimator:\n  ros__parameters: {frequency: 30,"
+        " sensors: {gps: {type: gnss, topic: fix, noise: 0.001}}}"
+        "\n/**:\n  ros__parameters: {publish_tf: false}",
     ],
 )
 def test_a_configuration_reads_the_same_however_it_is_saved(tmp_path, content):
-    assert load_settings(saved(tmp_path, content)) == load_settings(saved(tmp_path, CLEAN, "clean.yaml"))
+    assert load_settings(saved(tmp_path, content)) == load_settings(
+        saved(tmp_path, CLEAN, "clean.yaml")
+    )
 
 
-BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(f"{b}: &{b} [{', '.join(['*' + a] * 9)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True))
+BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
+    f"{b}: &{b} [{', '.join(['*' + a] * 9)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)
+)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("frequency", "frequncy"), r"file.yaml:4: frequncy: .* did you mean frequency\?"),
+        (
+            CLEAN.replace("frequency", "frequncy"),
+            r"file.yaml:4: frequncy: .* did you mean frequency\?",
+        ),
         (CLEAN.replace("30.0", "fast"), ":4: frequency: it takes a finite number, not 'fast'"),
         (CLEAN.replace("30.0", "30,5"), "decimal mark"),
         (CLEAN.replace("30.0", ".nan"), "finite number"),
@@ -120,15 +136,27 @@ def test_too_many_sensors_or_states_are_refused(tmp_path):
     assert re.search("at most 128 states", checked(60, ", estimate: [bias]")[1])
 
 
-@given(st.text(st.characters(exclude_categories=["Cs"])) | st.sampled_from(["y", "1e3", "null", "a: b", "#", "*x"]) | st.floats(allow_nan=False, allow_infinity=False))
+@given(
+    st.text(st.characters(exclude_categories=["Cs"]))
+    | st.sampled_from(["y", "1e3", "null", "a: b", "#", "*x"])
+    | st.floats(allow_nan=False, allow_infinity=False)
+)
 def test_what_we_write_reads_back_as_it_was(value):
     assert parse_value(spell([value]), "test") == [value]
 
 
 def test_new_values_go_into_the_users_own_file_and_its_comments_stay(tmp_path):
     document = read_document(saved(tmp_path, CLEAN))
-    values = {"sensors.gps.noise.px": 2e-9, "sensors.gps.calibration.px_drift.sigma": 3.0, "process_noise.position": 0.5}
-    tuned = saved(tmp_path, with_values(document, loading.choose(document), values, tmp_path / "t.yaml"), "t.yaml")
+    values = {
+        "sensors.gps.noise.px": 2e-9,
+        "sensors.gps.calibration.px_drift.sigma": 3.0,
+        "process_noise.position": 0.5,
+    }
+    tuned = saved(
+        tmp_path,
+        with_values(document, loading.choose(document), values, tmp_path / "t.yaml"),
+        "t.yaml",
+    )
     assert all(comment in tuned.read_text() for comment in ("# 50 µm", "# enough for Nav2"))
     assert load_settings(tuned).sensors["gps"].noise == {"others": 1e-3, "px": 2e-9}
     assert_ros_agrees(tuned)
@@ -155,17 +183,26 @@ def test_landmarks_read_the_same_however_they_are_saved(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("a,1,2", "needs a header"), (LANDMARKS + "a,9,9,9", ":4: the id 'a'"), (LANDMARKS + "c,1 m,2,3", ":4: '1 m' is not a number"), (LANDMARKS + "c,1,5,2,5,0", ":4: it has 6 cells")],
+    [
+        ("a,1,2", "needs a header"),
+        (LANDMARKS + "a,9,9,9", ":4: the id 'a'"),
+        (LANDMARKS + "c,1 m,2,3", ":4: '1 m' is not a number"),
+        (LANDMARKS + "c,1,5,2,5,0", ":4: it has 6 cells"),
+    ],
 )
 def test_a_mistake_in_landmarks_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read_landmarks(saved(tmp_path, content))
 
 
-@pytest.mark.parametrize(("between", "point"), [(" ", "."), ("\t", "."), (",", "."), (";", ","), (" ", ",")])
+@pytest.mark.parametrize(
+    ("between", "point"), [(" ", "."), ("\t", "."), (",", "."), (";", ","), (" ", ",")]
+)
 def test_a_truth_reads_the_same_however_it_is_saved(tmp_path, between, point):
     rows = [[1.5, 1, 2, 3, 0, 0, 0, 1], [2.5, 1e-9, 2, 3, 0, 0, 0, 1]]
-    text = "# t x y z\r\n" + "".join(between.join(str(v).replace(".", point) for v in row) + "\r\n" for row in rows)
+    text = "# t x y z\r\n" + "".join(
+        between.join(str(v).replace(".", point) for v in row) + "\r\n" for row in rows
+    )
     np.testing.assert_array_equal(read_tum(saved(tmp_path, text.encode("utf-16"))), rows)
 
 
@@ -186,7 +223,13 @@ def test_an_output_appears_whole_or_not_at_all_and_never_over_an_input(tmp_path)
 
 
 def test_the_docs_list_every_key_and_every_problem():
-    reference, remedies = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "troubleshooting.md"))
-    keys = [key for kind in (Settings, SensorSettings, CalibrationSettings) for key in schema.hints(kind)]
+    reference, remedies = (
+        (ROOT / "docs" / name).read_text() for name in ("configuration.md", "troubleshooting.md")
+    )
+    keys = [
+        key
+        for kind in (Settings, SensorSettings, CalibrationSettings)
+        for key in schema.hints(kind)
+    ]
     assert [key for key in keys if f"`{key}`" not in reference] == []
     assert [problem for problem in Problem if f"`{problem.label}`" not in remedies] == []

@@ -5,7 +5,20 @@ import re
 
 import numpy as np
 import pytest
-from helpers import ZERO, at, command, estimator, feed, imu, odometry, pose, quaternion, succeed, times, twist
+from helpers import (
+    ZERO,
+    at,
+    command,
+    estimator,
+    feed,
+    imu,
+    odometry,
+    pose,
+    quaternion,
+    succeed,
+    times,
+    twist,
+)
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -25,12 +38,18 @@ def mask(*names):
 
 
 def sensor(key, names, **options):
-    return {key: key, f"{key}_config": mask(*names), **{f"{key}_{k}": v for k, v in options.items()}}
+    return {
+        key: key,
+        f"{key}_config": mask(*names),
+        **{f"{key}_{k}": v for k, v in options.items()},
+    }
 
 
 def theirs(name, *sensors):
     keys = {key: value for each in sensors for key, value in each.items()}
-    return estimator(filter=name, frequency=30.0, sensor_timeout=1000.0, process_noise_covariance=NOISE, **keys)
+    return estimator(
+        filter=name, frequency=30.0, sensor_timeout=1000.0, process_noise_covariance=NOISE, **keys
+    )
 
 
 def as_kind(key, reading):
@@ -44,10 +63,16 @@ def as_kind(key, reading):
 @EVERYWHERE
 @pytest.mark.parametrize(
     ("key", "variance", "orientation", "tolerance", "limits"),
-    [("odom0", 2, (0, 0, 0, 0), 0.01, [0.5, 0.25, 0.6]), ("pose0", 1e-6, (0, 0, 0, 1), 0.1, [0.5, 0.25, 0.5])],
+    [
+        ("odom0", 2, (0, 0, 0, 0), 0.01, [0.5, 0.25, 0.6]),
+        ("pose0", 1e-6, (0, 0, 0, 1), 0.1, [0.5, 0.25, 0.5]),
+    ],
 )
 def test_a_masked_position(name, key, variance, orientation, tolerance, limits):
-    readings = [as_kind(key, pose(t, (20, 10, -40), orientation, variance, frame="odom")) for t in times(1, 50)]
+    readings = [
+        as_kind(key, pose(t, (20, 10, -40), orientation, variance, frame="odom"))
+        for t in times(1, 50)
+    ]
     end = feed(theirs(name, sensor(key, ["px", "pz"])), key, readings)
     assert_allclose(end.position, [20, 0, -40], atol=tolerance)
     assert (end.pose_covariance.diagonal()[:3] < limits).all()
@@ -59,7 +84,10 @@ def test_twists(name, key):
     def driven(*legs):
         ours, start = theirs(name, sensor(key, TWIST)), 0
         for seconds, values in legs:
-            readings = [twist(t, linear=tuple(values[:3]), angular=tuple(values[3:])) for t in times(seconds - 0.05, 20, start)]
+            readings = [
+                twist(t, linear=tuple(values[:3]), angular=tuple(values[3:]))
+                for t in times(seconds - 0.05, 20, start)
+            ]
             end, start = feed(ours, key, [as_kind(key, each) for each in readings]), start + seconds
         return end
 
@@ -70,7 +98,11 @@ def test_twists(name, key):
     end = driven((5, [1, 0, 0, 0, 0, math.pi / 10]))
     assert (end["vx"], end["vyaw"]) == pytest.approx((1, math.pi / 10), abs=0.1)
     assert abs(end["px"] - end["py"]) < 0.5
-    end = driven((5, [0, 0, 0, -math.pi / 10, 0, 0]), (5, [0, 0, 0, 0, math.pi / 10, 0]), (5, [3, 0, 0, 0, 0, 0]))
+    end = driven(
+        (5, [0, 0, 0, -math.pi / 10, 0, 0]),
+        (5, [0, 0, 0, 0, math.pi / 10, 0]),
+        (5, [3, 0, 0, 0, 0, 0]),
+    )
     assert end["vx"] == pytest.approx(3, abs=0.1)
     assert end["py"] == pytest.approx(-15, abs=1)
 
@@ -78,16 +110,25 @@ def test_twists(name, key):
 @EVERYWHERE
 def test_an_imus_orientation(name):
     angles = [math.pi / 4, -math.pi / 4, math.pi / 2]
-    end = feed(theirs(name, sensor("imu0", ANGLES)), "imu0", [imu(t, orientation=quaternion(*angles)) for t in times(1, 50)])
+    end = feed(
+        theirs(name, sensor("imu0", ANGLES)),
+        "imu0",
+        [imu(t, orientation=quaternion(*angles)) for t in times(1, 50)],
+    )
     assert_allclose(end.values[3:6], angles, atol=0.1)
     assert (end.pose_covariance.diagonal()[3:] < [0.5, 0.25, 0.5]).all()
 
 
 @EVERYWHERE
-@pytest.mark.parametrize(("axis", "rate", "limit"), [(0, math.pi / 2, 0.1), (1, -math.pi / 3, 0.1), (2, math.pi / 4, 0.12)])
+@pytest.mark.parametrize(
+    ("axis", "rate", "limit"),
+    [(0, math.pi / 2, 0.1), (1, -math.pi / 3, 0.1), (2, math.pi / 4, 0.12)],
+)
 def test_an_imus_rates(name, axis, rate, limit):
     rates = rate * np.eye(3)[axis]
-    end = feed(theirs(name, sensor("imu0", RATES)), "imu0", [imu(t, tuple(rates)) for t in times(1, 50)])
+    end = feed(
+        theirs(name, sensor("imu0", RATES)), "imu0", [imu(t, tuple(rates)) for t in times(1, 50)]
+    )
     assert_allclose(Rotation.from_quat(end.orientation).as_rotvec(), rates, atol=0.1)
     assert end.twist_covariance[3 + axis, 3 + axis] < 1e-3
     assert end.pose_covariance[3 + axis, 3 + axis] < limit
@@ -105,7 +146,10 @@ def test_an_imus_acceleration(name):
 @EVERYWHERE
 @pytest.mark.parametrize("names", [ANGLES, RATES, FORCE])
 def test_an_imus_part_marked_absent_is_not_fused(name, names):
-    junk = [imu(t, (100, 100, 100), (1000, 1000, 1000), (0.1, 0.2, 0.3, 0.4), variance=-1) for t in times(1, 50)]
+    junk = [
+        imu(t, (100, 100, 100), (1000, 1000, 1000), (0.1, 0.2, 0.3, 0.4), variance=-1)
+        for t in times(1, 50)
+    ]
     assert feed(theirs(name, sensor("imu0", names)), "imu0", junk) is None
 
 
@@ -119,7 +163,9 @@ def test_a_differential_pose(name, key):
         return as_kind(key, pose(t, position)._replace(covariance=covariance))
 
     ours = theirs(name, sensor(key, POSE, differential=True))
-    assert_allclose(feed(ours, key, [reading(k / 10, 0) for k in range(10)]).values[:6], 0, atol=0.01)
+    assert_allclose(
+        feed(ours, key, [reading(k / 10, 0) for k in range(10)]).values[:6], 0, atol=0.01
+    )
     end = feed(ours, key, [reading(0.9 + k / 20, k) for k in range(1, 101)])
     assert (np.abs(np.subtract(end.position, [1, 2, -3])) < [0.2, 0.4, 0.6]).all()
 
@@ -128,10 +174,24 @@ def test_a_differential_pose(name, key):
 def test_a_differential_imu_turns_an_absolute_one_back_to_zero(name):
     ours = theirs(name, sensor("imu0", ANGLES + RATES), sensor("imu1", ANGLES, differential=True))
     roll, pitch, yaw = math.pi / 2, -math.pi, -math.pi / 4
-    feed(ours, "imu0", [imu(t, ZERO, orientation=quaternion(roll, pitch, yaw), variance=0.02) for t in times(1, 50)])
+    feed(
+        ours,
+        "imu0",
+        [
+            imu(t, ZERO, orientation=quaternion(roll, pitch, yaw), variance=0.02)
+            for t in times(1, 50)
+        ],
+    )
     path = [(roll, yaw)] * 20 + [(roll, yaw - 0.75 * math.pi * k / 100) for k in range(1, 101)]
     path += [(roll + 0.5 * math.pi * k / 100, -math.pi) for k in range(1, 101)]
-    end = feed(ours, "imu1", [imu(1.05 + k / 20, orientation=quaternion(r, pitch, y), variance=0.02) for k, (r, y) in enumerate(path)])
+    end = feed(
+        ours,
+        "imu1",
+        [
+            imu(1.05 + k / 20, orientation=quaternion(r, pitch, y), variance=0.02)
+            for k, (r, y) in enumerate(path)
+        ],
+    )
     assert_allclose(end.values[3:6], 0, atol=0.2)
 
 
@@ -146,14 +206,25 @@ def test_process_noise_is_a_variance_per_second_with_its_correlations_and_may_sc
     noise = np.diag([0.04, 0.09] + [0.0] * 13)
     noise[0, 1] = noise[1, 0] = 0.03
     for is_dynamic, factor in ((False, 1), (True, 4)):
-        keys = {"process_noise_covariance": noise.ravel().tolist(), "dynamic_process_noise_covariance": is_dynamic}
-        end = feed(estimator(two_d_mode=True, **keys, **sensor("twist0", TWIST)), "twist0", [twist(t, 2.0, variance=1e-12) for t in times(3, 10)])
+        keys = {
+            "process_noise_covariance": noise.ravel().tolist(),
+            "dynamic_process_noise_covariance": is_dynamic,
+        }
+        end = feed(
+            estimator(two_d_mode=True, **keys, **sensor("twist0", TWIST)),
+            "twist0",
+            [twist(t, 2.0, variance=1e-12) for t in times(3, 10)],
+        )
         assert_allclose(end.pose_covariance[:2, :2], 3 * factor * noise[:2, :2], rtol=1e-3)
 
 
 def test_a_command_accelerates_within_its_limit_and_an_old_one_brakes():
     control = {"use_control": True, "control_timeout": 0.2, "control_config": [True] + [False] * 5}
-    limits = {"acceleration_limits": [0.5] * 6, "deceleration_limits": [0.25] * 6, "acceleration_gains": [9.0] * 6}
+    limits = {
+        "acceleration_limits": [0.5] * 6,
+        "deceleration_limits": [0.25] * 6,
+        "acceleration_gains": [9.0] * 6,
+    }
     ours, speeds = estimator(**control, **limits, **sensor("imu0", RATES)), {}
     for t in times(3, 50):
         if t <= 1.8:
@@ -163,10 +234,19 @@ def test_a_command_accelerates_within_its_limit_and_an_old_one_brakes():
 
 
 def test_frames_prefix_and_initial_state():
-    keys = {"tf_prefix": "robot_1", "world_frame": "/map", "base_link_frame_output": "ekf", "initial_state": [3, 4, 0, 0, 0, 1.5] + [0] * 9}
+    keys = {
+        "tf_prefix": "robot_1",
+        "world_frame": "/map",
+        "base_link_frame_output": "ekf",
+        "initial_state": [3, 4, 0, 0, 0, 1.5] + [0] * 9,
+    }
     ours = estimator(**keys, **sensor("twist0", TWIST))
     settings, end = ours.settings, feed(ours, "twist0", [twist(0)])
-    assert (settings.world, settings.base_frame, settings.output_base_frame) == ("robot_1/map", "robot_1/base_link", "robot_1/ekf")
+    assert (settings.world, settings.base_frame, settings.output_base_frame) == (
+        "robot_1/map",
+        "robot_1/base_link",
+        "robot_1/ekf",
+    )
     assert (*end.position, end.yaw, end.stamp) == pytest.approx((3, 4, 0, 1.5, at(0)))
 
 
@@ -186,13 +266,17 @@ def test_what_the_author_probably_did_not_mean_loads_with_a_warning(keys, warnin
         make_settings({**sensor("imu0", RATES, nodelay=True), **keys})
 
 
-@pytest.mark.parametrize("keys", [{"imu0_config": [True] * 14}, {"process_noise_covariance": [1] * 224}])
+@pytest.mark.parametrize(
+    "keys", [{"imu0_config": [True] * 14}, {"process_noise_covariance": [1] * 224}]
+)
 def test_a_list_of_the_wrong_length_is_refused(keys):
     with pytest.raises(ConfigError, match=f"{next(iter(keys))}: it has"):
         make_settings({**sensor("imu0", RATES), **keys})
 
 
-def test_every_users_file_loads_or_is_refused_by_key_and_line_and_migrates_to_the_same(data, tmp_path):
+def test_every_users_file_loads_or_is_refused_by_key_and_line_and_migrates_to_the_same(
+    data, tmp_path
+):
     paths, refused = sorted((data / "user_configs").glob("*.yaml")), []
     for path in paths:
         status, printed = command("check", path)
@@ -206,12 +290,22 @@ def test_every_users_file_loads_or_is_refused_by_key_and_line_and_migrates_to_th
             document = read_document(tmp_path / "native.yaml")
             assert not document.ros_objections
             for original in originals:
-                assert by_state(loading.merged(document, original.block.name).settings()) == by_state(original.settings())
+                assert by_state(
+                    loading.merged(document, original.block.name).settings()
+                ) == by_state(original.settings())
     assert len(refused) <= 2 < len(paths)
 
 
 def by_state(settings):
-    spread = {key: [for_field(getattr(settings, key), name) for name in STATE if settings.model != "planar" or name in "px py yaw vx vy vyaw ax ay".split()] for key in ("process_noise", "initial_sigma")}
+    spread = {
+        key: [
+            for_field(getattr(settings, key), name)
+            for name in STATE
+            if settings.model != "planar"
+            or name in ["px", "py", "yaw", "vx", "vy", "vyaw", "ax", "ay"]
+        ]
+        for key in ("process_noise", "initial_sigma")
+    }
     return {**vars(settings), **spread}
 
 
@@ -220,7 +314,9 @@ HUSKY_MOUNT = ["--static-tf", 0, -0.3, 0.52, math.pi / 2, 0, -math.pi / 2, "base
 
 @EVERYWHERE
 @pytest.mark.parametrize(("bag", "options"), [("test1", HUSKY_MOUNT), ("test2", [])])
-def test_their_bags_end_within_their_tolerance_and_a_migrated_file_gives_the_same(data, tmp_path, name, bag, options):
+def test_their_bags_end_within_their_tolerance_and_a_migrated_file_gives_the_same(
+    data, tmp_path, name, bag, options
+):
     folder = data / "user_bags" / "robot_localization"
     config = folder / f"{bag}_{name}.yaml"
     goal = next(block.values for block in read_document(config).blocks if "final_x" in block.values)
@@ -235,7 +331,17 @@ def test_their_bags_end_within_their_tolerance_and_a_migrated_file_gives_the_sam
 def test_the_ukf_stays_finite_on_odometry_alone(data, tmp_path):
     folder, ends = data / "user_bags" / "robot_localization", []
     for name in ("ukf", "ekf"):
-        succeed("replay", folder / "test2.bag", "-c", folder / "test2_ukf.yaml", "-o", tmp_path / "o.csv", "--set", "sensors.imu0.enabled=false", f"filter={name}")
+        succeed(
+            "replay",
+            folder / "test2.bag",
+            "-c",
+            folder / "test2_ukf.yaml",
+            "-o",
+            tmp_path / "o.csv",
+            "--set",
+            "sensors.imu0.enabled=false",
+            f"filter={name}",
+        )
         table = np.loadtxt(tmp_path / "o.csv", delimiter=",", skiprows=1)
         assert np.isfinite(table).all()
         ends.append(table[-1, 1:4])

@@ -153,4 +153,6 @@ def test_uniform_noise_reaches_the_optimal_variance(a, linear, optimal):
             posterior = start.copy()
             posterior.update(sensor, z)
             variances.append(posterior.covariance[0, 0])
-        assert np.average(variances, weights=overlap) == pytest.approx(optimal, rel=0.01)
+        # The variance of 50,000 uniform samples is itself uncertain by 0.4 %.
+        tolerance = 0.015 if isinstance(start, core.ParticleFilter) else 0.005
+        assert np.average(variances, weights=overlap) == pytest.approx(optimal, rel=tolerance)

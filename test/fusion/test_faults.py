@@ -4,7 +4,22 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SECOND, ZERO, at, estimator, feed, findings, follow, imu, odometry, position_errors, quaternion, simulated_estimator, times, twist
+from helpers import (
+    SECOND,
+    ZERO,
+    at,
+    estimator,
+    feed,
+    findings,
+    follow,
+    imu,
+    odometry,
+    position_errors,
+    quaternion,
+    simulated_estimator,
+    times,
+    twist,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -18,7 +33,11 @@ ARRIVALS = SIMULATION.readings()
 CHANGES = {
     "planar": {},
     "rigid_body": {"sensors.gyro.fields": ["vroll", "vpitch", "vyaw", "ax", "ay", "az"]},
-    "inertial": {"sensors.gyro.fields": None, "no_side_slip": 0.1, "process_noise": {"velocity": 0.1, "orientation": 0.003}},
+    "inertial": {
+        "sensors.gyro.fields": None,
+        "no_side_slip": 0.1,
+        "process_noise": {"velocity": 0.1, "orientation": 0.003},
+    },
 }
 
 
@@ -44,11 +63,19 @@ def in_values(change):
 
 
 FAULTS = {
-    **{f"covariance {bad}": in_covariances(lambda c, bad=bad: np.full_like(c, bad)) for bad in (math.nan, math.inf, -4.0, 0.0, 1e308, 1e-300)},
+    **{
+        f"covariance {bad}": in_covariances(lambda c, bad=bad: np.full_like(c, bad))
+        for bad in (math.nan, math.inf, -4.0, 0.0, 1e308, 1e-300)
+    },
     "asymmetric covariance": in_covariances(lambda c: c + np.arange(len(c)) % 5),
-    **{f"value {bad}": in_values(lambda v, bad=bad: np.full_like(v, bad)) for bad in (math.nan, -math.inf, 1e308)},
+    **{
+        f"value {bad}": in_values(lambda v, bad=bad: np.full_like(v, bad))
+        for bad in (math.nan, -math.inf, 1e308)
+    },
     "one NaN": in_values(lambda v: np.where(np.arange(len(v)) == 0, math.nan, v)),
-    "zero quaternion": lambda reading: [mapped(reading, np.zeros_like, lambda name: name == "orientation")],
+    "zero quaternion": lambda reading: [
+        mapped(reading, np.zeros_like, lambda name: name == "orientation")
+    ],
     "duplicate": lambda reading: [reading] * 3,
     "silence": lambda reading: [],
     "zero stamp": lambda reading: [reading._replace(stamp=0)],
@@ -56,14 +83,24 @@ FAULTS = {
     "a year ahead": lambda reading: [reading._replace(stamp=reading.stamp + 365 * 86400 * SECOND)],
 }
 EPISODES = st.lists(
-    st.tuples(st.sampled_from(sorted(FAULTS)), st.sampled_from(["wheels", "gyro", "gps"]), st.integers(0, 12), st.sampled_from([0.3, 4.0])),
+    st.tuples(
+        st.sampled_from(sorted(FAULTS)),
+        st.sampled_from(["wheels", "gyro", "gps"]),
+        st.integers(0, 12),
+        st.sampled_from([0.3, 4.0]),
+    ),
     min_size=1,
     max_size=5,
 )
 
 
 def is_sound(estimate):
-    values = [*estimate.values, *estimate.linear_velocity, *estimate.acceleration, *estimate.twist_covariance.ravel()]
+    values = [
+        *estimate.values,
+        *estimate.linear_velocity,
+        *estimate.acceleration,
+        *estimate.twist_covariance.ravel(),
+    ]
     sigmas = np.where(estimate.sigmas > 0, estimate.sigmas, 1.0)
     correlation = estimate.covariance / np.outer(sigmas, sigmas)
     return np.isfinite(values).all() and np.linalg.eigvalsh(correlation)[0] > -1e-6
@@ -73,7 +110,9 @@ def is_sound(estimate):
 @pytest.mark.parametrize("model", CHANGES)
 @settings(max_examples=8)
 @given(EPISODES)
-def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(name, model, episodes):
+def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(
+    name, model, episodes
+):
     arrivals = []
     for arrival, sensor, reading in ARRIVALS:
         readings = [reading]
@@ -81,18 +120,24 @@ def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(na
             if sensor == victim and at(start) <= arrival < at(start + duration):
                 readings = [changed for each in readings for changed in FAULTS[fault](each)]
         arrivals += [(arrival, sensor, each) for each in readings]
-    ours = simulated_estimator({"model": model, "filter": name, "particles": 20, "process_noise": None, **CHANGES[model]})
+    ours = simulated_estimator(
+        {"model": model, "filter": name, "particles": 20, "process_noise": None, **CHANGES[model]}
+    )
     estimates = follow(ours, arrivals, 2)
     assert all(map(is_sound, estimates))
     assert position_errors(estimates[-8:], SIMULATION).max() < 1.5
     ours.finish()
-    assert all(s.received == s.fused + sum(s.dropped.values()) for s in ours.health().sensors.values())
+    assert all(
+        s.received == s.fused + sum(s.dropped.values()) for s in ours.health().sensors.values()
+    )
 
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 @pytest.mark.parametrize("model", CHANGES)
 def test_when_all_sensors_die_for_ten_minutes_it_holds_still_says_so_and_resumes(name, model):
-    ours = simulated_estimator({"model": model, "filter": name, "particles": 20, "process_noise": None, **CHANGES[model]})
+    ours = simulated_estimator(
+        {"model": model, "filter": name, "particles": 20, "process_noise": None, **CHANGES[model]}
+    )
     before = follow(ours, [each for each in ARRIVALS if each[0] < at(15)])[-1]
     soon, late = ours.estimate_at(at(20)), ours.estimate_at(at(615))
     assert math.dist(late.position, before.position) < 3
@@ -103,14 +148,26 @@ def test_when_all_sensors_die_for_ten_minutes_it_holds_still_says_so_and_resumes
     assert "coasting" in findings(ours, overall=False)
 
     pause = 600 * SECOND
-    resumed = [(t + pause, sensor, each._replace(stamp=each.stamp + pause)) for t, sensor, each in ARRIVALS if t >= at(15)]
+    resumed = [
+        (t + pause, sensor, each._replace(stamp=each.stamp + pause))
+        for t, sensor, each in ARRIVALS
+        if t >= at(15)
+    ]
     estimates = follow(ours, resumed, 2)
     assert all(map(is_sound, estimates))
-    assert math.dist(estimates[-1].position[:2], SIMULATION.pose(SIMULATION.index(estimates[-1].stamp - pause)).translation[:2]) < 1.0
+    assert (
+        math.dist(
+            estimates[-1].position[:2],
+            SIMULATION.pose(SIMULATION.index(estimates[-1].stamp - pause)).translation[:2],
+        )
+        < 1.0
+    )
 
 
 def test_a_gyro_that_dies_in_a_turn_does_not_leave_the_robot_spinning():
-    ours = estimator(sensors={"wheels": {"type": "twist", "fields": ["vx"]}, "gyro": {"type": "imu"}})
+    ours = estimator(
+        sensors={"wheels": {"type": "twist", "fields": ["vx"]}, "gyro": {"type": "imu"}}
+    )
     for t in times(30, 20):
         if t <= 1:
             ours.add("gyro", imu(t, (0.0, 0.0, 1.0)))
@@ -122,8 +179,12 @@ def test_a_gyro_that_dies_in_a_turn_does_not_leave_the_robot_spinning():
 
 @pytest.mark.parametrize("mode", ["absolute", "relative", "differential"])
 def test_an_odometry_source_that_resets_to_zero_does_not_move_the_robot(mode):
-    ours = estimator(sensors={"wheels": {"type": "odometry", "fields": ["px", "py", "yaw"], "mode": mode}})
-    speeds = [feed(ours, "wheels", [odometry(t, position=(t % 10, 0, 0))])["vx"] for t in times(15, 20)]
+    ours = estimator(
+        sensors={"wheels": {"type": "odometry", "fields": ["px", "py", "yaw"], "mode": mode}}
+    )
+    speeds = [
+        feed(ours, "wheels", [odometry(t, position=(t % 10, 0, 0))])["vx"] for t in times(15, 20)
+    ]
     assert ours.estimate_at(at(15)).position[0] == pytest.approx(15, abs=0.06)
     assert_allclose(speeds[5:], 1, atol=0.05)
     assert "source jumped" in findings(ours, "wheels")
@@ -138,18 +199,29 @@ def test_a_gate_that_rejects_most_readings_is_reported_and_a_rare_outlier_is_not
 
 
 def test_a_state_that_nothing_observes_is_named():
-    assert findings(estimator(sensors={"wheels": {"type": "twist", "fields": ["vx"]}})) == {"unobserved state": "yaw"}
+    assert findings(estimator(sensors={"wheels": {"type": "twist", "fields": ["vx"]}})) == {
+        "unobserved state": "yaw"
+    }
 
 
 def test_gravity_is_checked_against_the_mount():
-    ours = estimator(model="rigid_body", sensors={"imu": {"type": "imu", "fields": ["ax", "ay", "az"]}})
+    ours = estimator(
+        model="rigid_body", sensors={"imu": {"type": "imu", "fields": ["ax", "ay", "az"]}}
+    )
     feed(ours, "imu", [imu(t, ZERO, (0.0, 0.0, -9.8)) for t in times(1, 50)])
     assert "(0.0, 0.0, -9.8)" in findings(ours, "imu")["gravity does not fit"]
 
 
 def test_a_heading_that_crosses_pi_does_not_trip_the_gate():
     ours = estimator(sensors={"imu": {"type": "imu", "fields": ["yaw", "vyaw"], "gate": 0.99}})
-    feed(ours, "imu", [imu(t, (0.0, 0.0, 1.0), orientation=quaternion(yaw=3 + t), variance=1e-4) for t in times(1, 50)])
+    feed(
+        ours,
+        "imu",
+        [
+            imu(t, (0.0, 0.0, 1.0), orientation=quaternion(yaw=3 + t), variance=1e-4)
+            for t in times(1, 50)
+        ],
+    )
     assert not ours.health().sensors["imu"].dropped
 
 
@@ -161,10 +233,37 @@ def test_an_exception_in_a_users_model_is_rolled_back_and_attributed(compiled):
         return x
 
     process = core.LinearProcess(0.0, 1.0, states=["level"], continuous=True)
-    model = Model(process, 0.0, 1.0, {"gauge": core.MeasurementModel(gauge, 1e-6, compiled=compiled)})
+    model = Model(
+        process, 0.0, 1.0, {"gauge": core.MeasurementModel(gauge, 1e-6, compiled=compiled)}
+    )
     sensors = {"it": {"type": "generic", "fields": ["data"], "measurement": "gauge"}}
     ours = Estimator(make_settings({"sensors": sensors}), model=model)
     levels = [feed(ours, "it", [ValuesReading(at(t), (t,))])["level"] for t in times(3, 2)]
     assert levels == pytest.approx([0, 0.5, 0.5, 0.5, 2, 2.5, 3], abs=1e-3)
     assert ours.health().sensors["it"].dropped == {"model failed": 2}
     assert "the gauge's table ends here" in findings(ours, "it")["model failed"]
+
+
+@pytest.mark.parametrize("name", ["ekf", "ukf"])
+def test_differential_sources_that_miss_messages_still_add_up(name):
+    differential = {"type": "odometry", "fields": ["px", "py", "yaw"], "mode": "differential"}
+    ours = estimator(filter=name, sensors={"a": differential, "b": differential})
+    for k, t in enumerate(times(10, 20)):
+        for sensor, every in (("a", 7), ("b", 11)):
+            if k % every != 3:
+                position = (math.sin(t / 5) * 5, 5 - math.cos(t / 5) * 5, 0)
+                ours.add(sensor, odometry(t, position=position, orientation=quaternion(yaw=t / 5)))
+    assert_allclose(ours.estimate_at(at(10)).position, position, atol=0.005)
+
+
+def test_a_left_turn_is_a_left_turn_to_a_differential_imu_that_is_upside_down():
+    sensor = {
+        "type": "imu",
+        "fields": ["yaw"],
+        "mode": "differential",
+        "mount": [0, 0, 0, math.pi, 0, 0],
+    }
+    readings = [imu(t, orientation=quaternion(math.pi, 0, 2 + t)) for t in times(1, 20)]
+    assert feed(estimator(sensors={"imu": sensor}), "imu", readings).yaw == pytest.approx(
+        1, abs=0.01
+    )

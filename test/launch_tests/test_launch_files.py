@@ -9,16 +9,17 @@ from pathlib import Path
 
 import pytest
 
-launch_testing = pytest.importorskip(
+pytest.importorskip(
     "launch_testing", reason="ROS's launch packages are not installed; they have no wheels"
 )
 
-import launch_testing.actions  # noqa: E402
-import launch_testing.asserts  # noqa: E402
-from ament_index_python import get_package_share_directory  # noqa: E402
-from launch import LaunchDescription  # noqa: E402
-from launch.actions import IncludeLaunchDescription  # noqa: E402
-from launch.launch_description_sources import PythonLaunchDescriptionSource  # noqa: E402
+import launch_testing.actions
+import launch_testing.asserts
+from ament_index_python import get_package_share_directory
+from launch.actions import IncludeLaunchDescription
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+
+from launch import LaunchDescription
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("", "node")]
 
@@ -70,7 +71,10 @@ class TestRunning(unittest.TestCase):
             bench.send_now("/robot/imu/data", imu(0, rates=(0.0, 0.0, 0.0), variance=1e-4))
             if has_gnss:
                 latitude = 48 + 2.0 * (time.monotonic() - start) / 111_200
-                bench.send_now("/robot/gps/fix", GnssReading(0, latitude, 11.0, 0.0, (0.04, 0, 0, 0) * 2 + (1,)))
+                bench.send_now(
+                    "/robot/gps/fix",
+                    GnssReading(0, latitude, 11.0, 0.0, (0.04, 0, 0, 0) * 2 + (1,)),
+                )
 
         bench.wait(lambda: len(outputs) > 120, publish)
         pose = outputs[-1].pose.pose

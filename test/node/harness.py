@@ -130,6 +130,9 @@ class Bench:
             self.spin(0.3)  # a match is seen here a moment before it is there
         return self._publishers[topic]
 
+    def restart_publisher(self, topic):
+        self.node.destroy_publisher(self._publishers.pop(topic))
+
     def send(self, topic, reading):
         kind, data = recording.serialize(reading)
         self.publisher(topic, kind).publish(data)

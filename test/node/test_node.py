@@ -388,3 +388,20 @@ def test_the_type_of_a_command_is_found_from_its_publisher(bench, kind):
         bench.send_now("imu", imu(0, rates=twist(0).angular))
 
     bench.wait(lambda: outputs and outputs[-1].twist.twist.linear.x > 0.45, both, patience=20)
+
+
+def test_a_paused_simulator_and_a_publisher_that_restarts_lose_nothing(bench):
+    bench.start({**SIMPLE, "filter": "ukf", "tf_time_offset": 0.1}, *SIM_TIME)
+    outputs, transforms = bench.listen("odometry/filtered"), bench.listen("/tf", names.TF)
+    messages = [
+        (at(k / 10), "wheel/odom", *recording.serialize(odometry(k / 10, 1.0))) for k in range(20)
+    ]
+    bench.play(messages[:10], outputs, round(SECOND / 30))
+    count = len(outputs)
+    bench.spin(2)
+    assert len(outputs) == count
+    bench.restart_publisher("wheel/odom")
+    bench.play(messages[10:], outputs, round(SECOND / 30))
+    bench.spin(0.2)
+    assert outputs[-1].pose.pose.position.x == pytest.approx(1.9, abs=0.04)
+    assert stamp_of(transforms[-1].transforms[0]) - stamp_of(outputs[-1]) == SECOND // 10

@@ -5,7 +5,15 @@ once for all models and cached on disk, and a model that cannot be compiled runs
 filter code through a callback. Kernels never touch the heap: temporaries are `scratch`.
 """
 
-from kf_estimator.core.native.compiling import Routine, direct, inner, kernel, routine, shared
+from kf_estimator.core.native.compiling import (
+    Routine,
+    direct,
+    inlined,
+    inner,
+    kernel,
+    routine,
+    shared,
+)
 from kf_estimator.core.native.memory import Matrix, Struct, Vector, as_row, call, flat, scratch
 
 __all__ = [
@@ -17,6 +25,7 @@ __all__ = [
     "call",
     "direct",
     "flat",
+    "inlined",
     "inner",
     "kernel",
     "routine",

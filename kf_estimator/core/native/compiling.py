@@ -1,4 +1,4 @@
-"""The four kinds of compiled function."""
+"""The kinds of compiled function."""
 
 from __future__ import annotations
 
@@ -26,12 +26,20 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
     with cache_for(function) as cache:
-        return cast(Function, numba.njit(cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(
+            Function,
+            numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
+        )
 
 
-def inner(function: Function) -> Function:
+def inlined(function: Function) -> Function:
+    """As `inner`, for a function so small that passing its arrays would cost more than it does."""
+    return inner(function, forceinline=True)
+
+
+def inner(function: Function, **options: Any) -> Function:
     """Compile a function that only compiled code calls."""
-    decorate = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    decorate = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
     dispatcher = decorate(function)
     # Else numba compiles it again for each constant that it is called with.
     by_exact_types = dispatcher.get_call_template

@@ -18,7 +18,9 @@ _FUSED = ("contract",)
 
 
 def _splat(builder: Any, value: Any, width: int) -> Any:
-    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, _LANE(0))
+    single = builder.insert_element(
+        ir.Constant(ir.VectorType(value.type, width), None), value, _LANE(0)
+    )
     return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_LANE, width), None))
 
 
@@ -46,7 +48,8 @@ def _block_adder(width: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             _, place, scale, _, first, stride, _, column, skipped = arguments
             target, left, right = (
-                context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 3, 6)
+                context.make_array(signature.args[i])(context, builder, arguments[i])
+                for i in (0, 3, 6)
             )
             rows, columns = cgutils.unpack_tuple(builder, right.shape)
 
@@ -66,12 +69,16 @@ def _block_adder(width: int) -> Any:
             numbers = ir.VectorType(_WORD, width)(list(range(width)))
             is_new = builder.icmp_signed(">=", numbers, _splat(builder, skipped, width))
             old = builder.load(lanes_at(target, place), align=8)
-            new = builder.fadd(old, builder.fmul(_splat(builder, scale, width), builder.load(total)))
+            new = builder.fadd(
+                old, builder.fmul(_splat(builder, scale, width), builder.load(total))
+            )
             builder.store(builder.select(is_new, new, old), lanes_at(target, place), align=8)
             return context.get_dummy_value()
 
         word = types.int64
-        return types.none(target, word, types.float64, left, word, word, right, word, word), generate
+        return types.none(
+            target, word, types.float64, left, word, word, right, word, word
+        ), generate
 
     return intrinsic(add_block)
 

@@ -39,7 +39,9 @@ def default_prior(sensor_type: str, name: str) -> Prior:
         return Prior(1.0, 0.1, 1e-5)
     if kind == "drift":
         sigmas = _GNSS_DRIFT_SIGMA if sensor_type == "gnss" else _DRIFT_SIGMA
-        return Prior(0.0, for_field(sigmas, field, 0.1), time=20.0 if sensor_type == "gnss" else 60.0)
+        return Prior(
+            0.0, for_field(sigmas, field, 0.1), time=20.0 if sensor_type == "gnss" else 60.0
+        )
     return Prior(0.0, math.pi, 1e-4) if name == "heading_offset" else Prior(0.0, 0.1, 1e-5)
 
 

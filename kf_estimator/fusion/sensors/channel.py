@@ -82,7 +82,7 @@ class Channel:
         self._used = [axes.index(field) for field in self.fields]
         self.names = tuple(names[index] for index in self._used)
         is_in_sensor_axes = settings.axes == "sensor" and names[0] in TWIST + ACCELERATION
-        self._chosen = np.isin(names, chosen) if is_in_sensor_axes else None
+        self._chosen = [each in chosen for each in names] if is_in_sensor_axes else None
         self._noise = NoiseRule(settings, names, self._used)
         self._limit = (
             max(for_field(_LIMITS, field, 1e8) for field in self.fields) if kind else 1e100
@@ -97,7 +97,6 @@ class Channel:
         self._unplaced = self.model = model
         self._geometry: Geometry | None = None
         self._stated: Covariance = ()
-        self._rotation: Array | None = None
         self._left_out: list[int] = []
         self._finding: Finding | None = None
         self._keeps_model_noise = False
@@ -119,12 +118,12 @@ class Channel:
             self._place(geometry)
         stated = stated if self._noise.reads_message or stated is None else None
         if stated != self._stated and not self._keeps_model_noise:
-            noise, self._finding = self._noise.covariance(stated, self._rotation)
+            noise, self._finding = self._noise.covariance(stated)
             self.model, self._stated = self.model.with_checked_noise(noise), stated
         model, finding = self.model, self._finding
         if noise_factor != 1.0:
             model = model.with_checked_noise(model.noise * noise_factor)
-        picked = [values[index] for index in self._used]
+        picked = [*map(values.__getitem__, self._used)]
         if not math.hypot(*picked) < self._limit:
             finding = self._leave_out_impossible(picked) or finding
         for index in self._left_out:
@@ -146,11 +145,10 @@ class Channel:
         if self.kind is None:
             return
         self.model = mounted(self._unplaced, geometry.position, geometry.imu_position)
-        size = self._noise.size
         rotation = np.zeros((6, 6))
         rotation[:3, :3], rotation[3:, 3:] = map(rotation_matrix, (geometry.first, geometry.second))
-        self._rotation = rotation[:size, :size]
         if self._chosen is not None:  # an axis counts if the chosen ones make up a fair share of it
-            shares = self._rotation[self._used] ** 2 @ self._chosen
-            self._left_out = np.flatnonzero(shares < 0.25).tolist()
-            self._noise.ignore(self._left_out)
+            self._left_out = np.flatnonzero(
+                self._noise.shares(self._chosen, rotation) < 0.25
+            ).tolist()
+        self._noise.turn(rotation, self._left_out)

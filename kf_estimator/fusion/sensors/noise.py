@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from kf_estimator.core.arrays import Array, covariance_fault
+from kf_estimator.core.arrays import Array, Indices
+from kf_estimator.core.linalg import add_congruence, cholesky
+from kf_estimator.core.native import Matrix, Vector, inner, kernel, scratch
 from kf_estimator.fusion.health import Finding
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.readings import Covariance
@@ -33,6 +35,8 @@ _FALLBACK_BY_TYPE = {
 
 # Drivers write up to 1e308 for "not measured"; this says the same and cannot overflow.
 _LARGEST_VARIANCE = 1e9
+_LEAST_VARIANCE = 1e-15  # no sensor is this good, so it is another way to write zero
+_NO_COVARIANCE = "it is asymmetric, indefinite or not finite; using its diagonal"
 
 
 def fallback_sigma(sensor_type: str, field: str) -> float:
@@ -47,62 +51,87 @@ class NoiseRule:
     """
 
     def __init__(self, settings: SensorSettings, names: Sequence[str], used: Sequence[int]) -> None:
-        def each(setting: PerField, default: float) -> Array:
-            return np.array([for_field(setting, names[i], default) for i in used])
+        def each(setting: PerField, default: float) -> list[float]:
+            return [for_field(setting, names[i], default) for i in used]
 
-        self._names, self._used = names, list(used)
+        self._names, self._used = names, np.array(used, np.int64)
         self._fallback = np.array([fallback_sigma(settings.type, name) for name in names]) ** 2
-        self._override = each(settings.noise, np.nan) ** 2
-        self._scale = each(settings.noise_scale, 1.0)
-        self._floor = each(settings.noise_floor, 0.0) ** 2
-        self._is_stated = np.isnan(self._override)
-        self._is_fused = np.ones(len(used), bool)
-        self.size = len(names)
+        given = each(settings.noise, math.nan)
+        self._rules = np.array(
+            [given, each(settings.noise_scale, 1.0), each(settings.noise_floor, 0.0)], float
+        )
+        self._is_stated = np.isnan(given)
         self.reads_message = bool(self._is_stated.any())
+        self.turn(np.eye(len(names)))
 
-    def ignore(self, places: Sequence[int]) -> None:
-        """Find no fault with these of the used axes."""
-        self._is_fused = ~np.isin(np.arange(len(self._used)), places)
+    def turn(self, rotation: Array, left_out: Sequence[int] = ()) -> None:
+        """Set what turns the message's axes into the fused ones, and which of those go unused."""
+        size = len(self._names)
+        self._rotation = np.ascontiguousarray(rotation[:size, :size], float)
+        counts = self._is_stated & ~np.isin(np.arange(len(self._used)), left_out)
+        shares = np.abs(self._rotation[self._used][counts])
+        self._matters: list[int] = np.flatnonzero((shares > 0.1).any(axis=0)).tolist()
 
-    def covariance(
-        self, stated: Covariance, rotation: Array | None = None
-    ) -> tuple[Array, Finding | None]:
-        """Return the covariance of the fused axes, and what was wrong with the stated one.
+    def shares(self, chosen: Sequence[bool], rotation: Array) -> Array:
+        """Return how much of each used axis is made of the chosen ones of the message."""
+        return np.asarray(rotation[self._used, : len(chosen)] ** 2 @ np.array(chosen))
 
-        `rotation` turns the message's axes into the fused ones.
-        """
-        size, used = len(self._names), self._used
-        matrix = (
-            np.zeros((size, size)) if stated is None else np.reshape(stated, (size, size)) * 1.0
+    def covariance(self, stated: Covariance) -> tuple[Array, Finding | None]:
+        """Return the covariance of the fused axes, and what was wrong with the stated one."""
+        size, count = len(self._names), len(self._used)
+        stated = (0.0,) * size**2 if stated is None else stated
+        if len(stated) != size**2:
+            raise TypeError(
+                f"a covariance of {', '.join(self._names)} is {size**2} numbers in a row"
+            )
+        noise, matrix = np.empty((count, count)), np.array(stated, float).reshape(size, size)
+        is_sound = _apply(noise, matrix, self._fallback, self._rotation, self._used, self._rules)
+        replaced = [i for i in self._matters if not stated[i * (size + 1)] > _LEAST_VARIANCE]
+        if not replaced:
+            return noise, None if is_sound else Finding(Problem.BAD_COVARIANCE, _NO_COVARIANCE)
+        sigmas = ", ".join(f"{self._names[i]} {self._fallback[i] ** 0.5:g}" for i in replaced)
+        is_zero = all(stated[i * (size + 1)] >= 0 for i in replaced)
+        problem = Problem.UNKNOWN_COVARIANCE if is_zero else Problem.BAD_COVARIANCE
+        return noise, Finding(problem, f"assuming sigma {sigmas}")
+
+
+@inner
+def _is_plain(variance: float) -> bool:
+    return _LEAST_VARIANCE < variance < _LARGEST_VARIANCE
+
+
+@kernel
+def _apply(
+    noise: Matrix, stated: Matrix, fallback: Vector, rotation: Matrix, used: Indices, rules: Matrix
+) -> bool:
+    """Compiled, since some drivers state another covariance in each message.
+
+    The rows of `rules` are the given sigma or NaN, the scale and the floor. Returns whether the
+    stated correlations could be kept.
+    """
+    size, is_sound = len(stated), True
+    mended, turned, spare = scratch(stated.shape), scratch(stated.shape), scratch(stated.shape)
+    for i in range(size):
+        variance = stated[i, i]
+        mended[i, i] = (
+            min(variance, _LARGEST_VARIANCE) if variance > _LEAST_VARIANCE else fallback[i]
         )
-        rotation = np.eye(size) if rotation is None else rotation
-        matters = (np.abs(rotation[used][self._is_stated & self._is_fused]) > 0.1).any(axis=0)
-        matrix, finding = self._mended(matrix, matters)
-        matrix = (rotation @ matrix @ rotation.T)[np.ix_(used, used)]
-        matrix *= np.outer(self._is_stated, self._is_stated)
-        matrix += np.diag(np.nan_to_num(self._override))
-        matrix *= np.outer(self._scale, self._scale)
-        return matrix + np.diag(np.maximum(self._floor - matrix.diagonal(), 0.0)), finding
-
-    def _mended(self, matrix: Array, matters: Any) -> tuple[Array, Finding | None]:
-        variances = matrix.diagonal().copy()
-        is_usable = variances > 0
-        variances = np.where(is_usable, np.minimum(variances, _LARGEST_VARIANCE), self._fallback)
-        is_plain = is_usable & (variances < _LARGEST_VARIANCE)
-        others = np.where(
-            np.outer(is_plain, is_plain) & ~np.eye(len(matrix), dtype=bool), matrix, 0
-        )
-        mended, finding = others + np.diag(variances), None
-        fault = "holds NaN or infinity"
-        if (np.abs(others) <= _LARGEST_VARIANCE).all():
-            fault = covariance_fault(mended) or ""
-        if fault:
-            mended = np.diag(variances)
-            finding = Finding(Problem.BAD_COVARIANCE, f"it {fault}; using its diagonal")
-        replaced = np.flatnonzero(matters & ~is_usable).tolist()
-        if replaced:
-            sigmas = ", ".join(f"{self._names[i]} {variances[i] ** 0.5:g}" for i in replaced)
-            is_zero = (matrix.diagonal()[replaced] == 0).all()
-            problem = Problem.UNKNOWN_COVARIANCE if is_zero else Problem.BAD_COVARIANCE
-            finding = Finding(problem, f"assuming sigma {sigmas}")
-        return mended, finding
+        for j in range(i):
+            if _is_plain(variance) and _is_plain(stated[j, j]):
+                bound, value = math.sqrt(variance * stated[j, j]), stated[i, j]
+                is_sound &= (
+                    abs(value) <= 1.001 * bound and abs(value - stated[j, i]) <= 1e-4 * bound
+                )
+                mended[i, j] = mended[j, i] = value
+    is_sound = is_sound and cholesky(spare, mended)
+    for i in range(0 if is_sound else size):
+        for j in range(i):
+            mended[i, j] = mended[j, i] = 0.0
+    add_congruence(turned, rotation, mended, spare)
+    for i in range(len(used)):
+        for j in range(i + 1):
+            is_stated = math.isnan(rules[0, i]) and math.isnan(rules[0, j])
+            value = turned[used[i], used[j]] if is_stated else rules[0, i] ** 2 if i == j else 0.0
+            noise[i, j] = noise[j, i] = value * rules[1, i] * rules[1, j]
+        noise[i, i] = max(noise[i, i], rules[2, i] ** 2)
+    return is_sound

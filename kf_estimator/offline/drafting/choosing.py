@@ -44,15 +44,19 @@ def sensor_type(topic: TopicSurvey, landmarks: Collection[str], has_gnss: bool) 
         if topic.name.rpartition("/")[2] in landmarks:
             return "landmark", ""
         is_world = _WORLDS.search(topic.frame) or not topic.frame
-        return ("position", "") if is_world else ("", "for sightings of landmarks, give --landmarks")
+        return (
+            ("position", "") if is_world else ("", "for sightings of landmarks, give --landmarks")
+        )
     if topic.type == names.PRESSURE:
         values = topic.signals["pressure"].values
         return ("depth" if len(values) and values.max() > 1.1e5 else "barometer"), ""
     if topic.type == names.FIX:
         return ("gnss", "") if topic.signals else ("", "it never has a fix")
     if topic.type in (names.TWIST, names.TWIST_WITH_COVARIANCE):
-        is_world = _WORLDS.search(topic.frame) or re.search("gps|gnss|fix", topic.name + topic.frame)
-        if is_world:
+        is_earthly = _WORLDS.search(topic.frame) or re.search(
+            "gps|gnss|fix", topic.name + topic.frame
+        )
+        if is_earthly:
             return ("gnss_velocity", "") if has_gnss else ("", "it seems to be in the world's axes")
         return "twist", ""
     plain = {names.ODOMETRY: "odometry", names.IMU: "imu", names.QUATERNION: "heading"}
@@ -68,12 +72,17 @@ def choose(
     left_out: dict[str, str] = {}
     for topic in sorted(topics.values(), key=_preference):
         kind, reason = sensor_type(topic, landmarks, has_gnss)
-        if topic.type == names.UNSTAMPED_TWIST or (not were_named and _NOT_A_SENSOR.search(topic.name)):
+        if topic.type == names.UNSTAMPED_TWIST or (
+            not were_named and _NOT_A_SENSOR.search(topic.name)
+        ):
             reason = "it is a command, not a measurement"
         elif not were_named and _DERIVED.search(topic.name):
             reason = "by its name it is an estimate, not a sensor"
         for other in (topics[name] for name in types if not reason and kind != "landmark"):
-            is_same_device = kind in ("imu", "gnss") and (kind, topic.frame) == (types[other.name], other.frame)
+            is_same_device = kind in ("imu", "gnss") and (kind, topic.frame) == (
+                types[other.name],
+                other.frame,
+            )
             if is_copy(other, topic) or (is_same_device and not were_named):
                 reason = f"it is the same source as {other.name}, which would count twice"
         if reason:
@@ -88,4 +97,10 @@ def _preference(topic: TopicSurvey) -> tuple[object, ...]:
     speed = topic.signals.get("vx") if topic.readings else None
     roughness = round(speed.noise, 6) if speed and speed.is_live else 0.0
     richness = len(topic.live(fields.POSE + fields.TWIST)) if topic.readings else 0
-    return bool(_DERIVED.search(topic.name)), -roughness, -richness, -len(topic.readings), len(topic.name)
+    return (
+        bool(_DERIVED.search(topic.name)),
+        -roughness,
+        -richness,
+        -len(topic.readings),
+        len(topic.name),
+    )

@@ -86,7 +86,9 @@ class Drafter:
         }
         self.draft.warnings = list(findings.find_faults(self._topics, self._mounts))
         self._path = bag.path
-        self._listing = ", ".join(f"{name} ({topic.type})" for name, topic in list(bag.topics.items())[:12])
+        self._listing = ", ".join(
+            f"{name} ({topic.type})" for name, topic in list(bag.topics.items())[:12]
+        )
 
     def _of_type(self, *kinds: str) -> list[TopicSurvey]:
         return [topic for name, topic in self._topics.items() if self._types[name] in kinds]
@@ -94,7 +96,11 @@ class Drafter:
     def _base_frame(self) -> str:
         known = {*self._frames.parents(), *self._frames.parents().values()}
         children = [topic.child_frame for topic in self._of_type("odometry") if topic.child_frame]
-        usual = [name for name in (*children, *sorted(known)) if re.search("base_(link|footprint)$", name)]
+        usual = [
+            name
+            for name in (*children, *sorted(known))
+            if re.search("base_(link|footprint)$", name)
+        ]
         usual.sort(key=lambda name: (name not in children, not name.endswith("link")))
         return next(iter(usual + children), "base_link")
 
@@ -102,13 +108,21 @@ class Drafter:
         """Return the mount to use, and write it down unless TF will give it."""
         mount, frame = self._mounts[topic.name], mount_frame(topic, self._types[topic.name])
         is_level = bool(self._of_type("odometry"))  # a robot on wheels stands upright
-        force = findings.felt_force(topic) if topic.type == names.IMU and findings.has_gravity(topic) else None
+        force = (
+            findings.felt_force(topic)
+            if topic.type == names.IMU and findings.has_gravity(topic)
+            else None
+        )
         if force and (mount is None or is_level) and findings.is_upended(topic, mount or SAME):
             x, y, z = force
             angles = [round(math.atan2(y, z), 2), round(math.atan2(-x, math.hypot(y, z)), 2), 0.0]
-            entry.set("Its mount is from gravity, which leaves its yaw unknown.", mount=[0.0] * 3 + angles)
+            entry.set(
+                "Its mount is from gravity, which leaves its yaw unknown.", mount=[0.0] * 3 + angles
+            )
         elif mount is None:
-            entry.set(f"With no transform to {frame}, it is taken to be at the base.", mount=[0.0] * 6)
+            entry.set(
+                f"With no transform to {frame}, it is taken to be at the base.", mount=[0.0] * 6
+            )
         elif frame in self._given:
             values = [*mount.translation, *to_euler(mount.rotation)]
             entry.set(mount=[round(value, 6) + 0.0 for value in values])
@@ -117,9 +131,12 @@ class Drafter:
         return Transform.from_xyz_rpy(entry.keys["mount"])
 
     def _model(self) -> tuple[str, str]:
-        moving = [t for t in self._of_type("odometry", "twist") if t.live(["vx"]) or not t.live(["px"])]
+        moving = [
+            t for t in self._of_type("odometry", "twist") if t.live(["vx"]) or not t.live(["px"])
+        ]
         climbs = any(t.live(["vz"]) for t in moving) or any(
-            t.live(["pz"]) and np.ptp(t.signals["pz"].values) > 0.3 for t in self._of_type("odometry", "pose", "position")
+            t.live(["pz"]) and np.ptp(t.signals["pz"].values) > 0.3
+            for t in self._of_type("odometry", "pose", "position")
         )
         climbs = climbs or bool(self._of_type("depth"))
         drivers = [
@@ -143,7 +160,10 @@ class Drafter:
         draft.set("filter", "ekf")
         draft.set("model", model, reason)
         draft.set("frequency", 30.0)
-        entries = {name: Entry({"type": kind, "topic": name.lstrip("/")}) for name, kind in self._types.items()}
+        entries = {
+            name: Entry({"type": kind, "topic": name.lstrip("/")})
+            for name, kind in self._types.items()
+        }
         mounts = {name: self._mount(topic, entries[name]) for name, topic in self._topics.items()}
         robot = self._robot(model, mounts)
         self._set_frames(robot)
@@ -152,16 +172,26 @@ class Drafter:
         sensors = self._sensors(robot, entries, mounts)
         if not sensors:
             reasons = "; ".join(f"{name}: {reason}" for name, reason in draft.left_out.items())
-            raise InputError(f"{self._path}: it has no sensor to fuse ({reasons or self._listing or 'it is empty'})")
+            raise InputError(
+                f"{self._path}: it has no sensor to fuse ({reasons or self._listing or 'empty'})"
+            )
         self._set_process_noise(model, mounts)
         draft.set("sensors", sensors)
         used = {self._base, *(mount_frame(t, self._types[n]) for n, t in self._topics.items())}
         parents = self._frames.parents()
-        draft.spare_frames = [f for f in parents if f not in used and find_mount(self._frames, self._base, f) and f not in parents.values()]
+        draft.spare_frames = [
+            f
+            for f in parents
+            if f not in used
+            and find_mount(self._frames, self._base, f)
+            and f not in parents.values()
+        ]
         return draft
 
     def _robot(self, model: str, mounts: Mapping[str, Transform]) -> Robot:
-        located = self._of_type("position") + [t for t in self._of_type("pose") if "odom" not in t.frame]
+        located = self._of_type("position") + [
+            t for t in self._of_type("pose") if "odom" not in t.frame
+        ]
         frames = [] if self._of_type("gnss", "range", "landmark") else [t.frame for t in located]
         imus = self._of_type("imu")
         has_gyro = any(t.rate > 3 and findings.turn_rate(t, mounts[t.name]) for t in imus)
@@ -172,16 +202,22 @@ class Drafter:
             has_gyro=has_gyro,
             has_compass=any(topic.live(["yaw"]) for topic in imus),
             has_bearings=bool(self._of_type("landmark")),
-            wander=min((topic.signals["px"].stated for topic in self._of_type("gnss")), default=0.0),
+            wander=min(
+                (topic.signals["px"].stated for topic in self._of_type("gnss")), default=0.0
+            ),
         )
 
     def _set_frames(self, robot: Robot) -> None:
         draft = self.draft
-        odom = next((t.frame for t in self._of_type("odometry") if t.frame not in ("", robot.world)), "odom")
+        odom = next(
+            (t.frame for t in self._of_type("odometry") if t.frame not in ("", robot.world)), "odom"
+        )
         if self._base != "base_link":
             draft.set("base_frame", self._base)
         if robot.is_placed and not self._of_type("odometry", "twist"):
-            draft.set("odom_frame", robot.world, "With no odometry there is no smooth frame between.")
+            draft.set(
+                "odom_frame", robot.world, "With no odometry there is no smooth frame between."
+            )
             return
         if odom != "odom":
             draft.set("odom_frame", odom)
@@ -195,7 +231,9 @@ class Drafter:
     ) -> dict[str, Any]:
         sensors: dict[str, Any] = {}
         offsets, sighted = findings.clock_offsets(self._topics), self._of_type("landmark")
-        for name in sorted(self._topics, key=lambda name: (name != self._driver, self._types[name] != "odometry")):
+        for name in sorted(
+            self._topics, key=lambda name: (name != self._driver, self._types[name] != "odometry")
+        ):
             topic, entry, kind = self._topics[name], entries[name], self._types[name]
             if reason := self._why_useless(topic, robot, mounts[name]):
                 self.draft.left_out[name] = reason
@@ -211,10 +249,16 @@ class Drafter:
                 DRAFTERS[kind](entry, topic, role, mounts[name])
             if name in offsets:
                 entry.set("Its stamps are on another clock.", time_offset=round(offsets[name], 3))
-            stem = "gyro" if entry.keys.get("fields") == ["vyaw"] and kind == "imu" else _NAMES.get(kind, kind)
+            stem = (
+                "gyro"
+                if entry.keys.get("fields") == ["vyaw"] and kind == "imu"
+                else _NAMES.get(kind, kind)
+            )
             label = next(f"{stem}{n}" for n in ("", *range(2, 99)) if f"{stem}{n}" not in sensors)
             sensors[label] = entry.keys
-            self.draft.reasons[f"sensors.{label}"] = " ".join([f"{topic.rate:.3g} Hz.", *entry.reasons])
+            self.draft.reasons[f"sensors.{label}"] = " ".join(
+                [f"{topic.rate:.3g} Hz.", *entry.reasons]
+            )
         return sensors
 
     def _why_useless(self, topic: TopicSurvey, robot: Robot, mount: Transform) -> str:
@@ -230,19 +274,41 @@ class Drafter:
     def _set_process_noise(self, model: str, mounts: Mapping[str, Transform]) -> None:
         if model == "inertial":
             imu = self._topics[self._driver]
-            groups = {"orientation": (fields.ANGULAR_VELOCITY, 2e-4), "velocity": (fields.ACCELERATION, 5e-3)}
+            groups = {
+                "orientation": (fields.ANGULAR_VELOCITY, 2e-4),
+                "velocity": (fields.ACCELERATION, 5e-3),
+            }
             noise = {
-                key: rounded(max(least, *(max(imu.signals[n].noise, imu.signals[n].stated) / imu.rate**0.5 for n in axes)), 2)
+                key: rounded(
+                    max(
+                        least,
+                        *(
+                            max(imu.signals[n].noise, imu.signals[n].stated) / imu.rate**0.5
+                            for n in axes
+                        ),
+                    ),
+                    2,
+                )
                 for key, (axes, least) in groups.items()
             }
-            self.draft.set("process_noise", noise, "The IMU's noise densities as observed, vibration included.")
+            self.draft.set(
+                "process_noise", noise, "The IMU's noise densities as observed, vibration included."
+            )
             return
         moving = self._of_type("odometry", "twist")
         speeds = [topic.signals["vx"] for topic in moving if topic.live(["vx"])]
-        turns = [findings.turn_rate(topic, mounts[topic.name]) for topic in self._of_type("imu") + moving]
+        turns = [
+            findings.turn_rate(topic, mounts[topic.name]) for topic in self._of_type("imu") + moving
+        ]
         rates = {"velocity": speeds, "angular_velocity": [each for each in turns if each]}
-        noise = {key: rounded(max(found[0].briskness(), 0.02), 2) for key, found in rates.items() if found}
+        noise = {
+            key: rounded(max(found[0].briskness(), 0.02), 2)
+            for key, found in rates.items()
+            if found
+        }
         if speeds:
-            noise["position"] = rounded(0.03 * math.sqrt(max(np.mean(np.abs(speeds[0].values)), 0.1)), 2)
+            noise["position"] = rounded(
+                0.03 * math.sqrt(max(float(np.abs(speeds[0].values).mean()), 0.1)), 2
+            )
         if noise:
             self.draft.set("process_noise", noise, "How briskly it was driven, and some slip.")

@@ -70,18 +70,27 @@ def is_copy(first: TopicSurvey, second: TopicSurvey) -> bool:
     return False
 
 
-def find_faults(topics: Mapping[str, TopicSurvey], mounts: Mapping[str, Transform | None]) -> Iterator[str]:
+def find_faults(
+    topics: Mapping[str, TopicSurvey], mounts: Mapping[str, Transform | None]
+) -> Iterator[str]:
     """`mounts` are by topic, and None where the bag lacks the transform."""
     for name, topic in topics.items():
-        yield from (f"{name}: {fault}" for fault in _faults_of(topic, mounts.get(name, Transform())))
+        yield from (
+            f"{name}: {fault}" for fault in _faults_of(topic, mounts.get(name, Transform()))
+        )
     for name, offset in clock_offsets(topics).items():
-        yield f"{name}: its stamps are {offset:+.2f} s off the other sensors'; synchronise the clocks"
+        yield f"{name}: its stamps are {offset:+.2f} s off the others'; synchronise the clocks"
     for first, second in itertools.combinations(topics.values(), 2):
         if is_copy(first, second):
             yield f"{second.name}: it shares its noise with {first.name}; fuse only one of them"
     for wheels, imu in itertools.product(topics.values(), repeat=2):
         mount = mounts.get(imu.name)
-        if wheels.type == names.ODOMETRY and imu.type == names.IMU and mount and wheels.live(["vyaw"]):
+        if (
+            wheels.type == names.ODOMETRY
+            and imu.type == names.IMU
+            and mount
+            and wheels.live(["vyaw"])
+        ):
             yield from _compare_turning(wheels, imu, mount)
 
 
@@ -92,7 +101,9 @@ def turn_rate(imu: TopicSurvey, mount: Transform) -> Signal | None:
     if len(imu.live(used)) < len(used):
         return None
     main = imu.signals[max(used, key=lambda name: abs(shares[name]))]
-    values = sum(shares[n] * np.interp(main.times, imu.signals[n].times, imu.signals[n].values) for n in used)
+    values = sum(
+        shares[n] * np.interp(main.times, imu.signals[n].times, imu.signals[n].values) for n in used
+    )
     return Signal(main.times, np.asarray(values), main.stated)
 
 
@@ -102,7 +113,7 @@ def _compare_turning(wheels: TopicSurvey, imu: TopicSurvey, mount: Transform) ->
     if correlation < -0.6:
         yield f"{imu.name}: it turns against {wheels.name}; check its mount, or set convention: ned"
     elif correlation > 0.6 and slope > 20:
-        yield f"{imu.name}: it turns {slope:.0f} times as fast as {wheels.name}; it must be in rad/s"
+        yield f"{imu.name}: it reads {slope:.0f} times {wheels.name}'s turn; it must be in rad/s"
 
 
 def _faults_of(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
@@ -119,18 +130,26 @@ def _faults_of(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
         return
     if (backward := int((np.diff(stamps) < 0).sum())) > 0.02 * len(stamps):
         yield f"{backward} stamps run backwards; check for two publishers"
-    if len(stamps) > 10 and (gap := np.diff(np.sort(stamps)).max() / 1e9) > max(5, 20 / topic.rate) and topic.type != names.POINT:
+    if (
+        len(stamps) > 10
+        and (gap := np.diff(np.sort(stamps)).max() / 1e9) > max(5, 20 / topic.rate)
+        and topic.type != names.POINT
+    ):
         yield f"it is silent for up to {gap:.0f} s"
     if mount is None:
         yield f"there is no transform to its frame {topic.child_frame or topic.frame}; publish one"
     if topic.type == names.IMU:
         yield from _gravity_faults(topic, mount)
-    used = topic.live(fields.TWIST + fields.ACCELERATION if topic.type != names.FIX else ["px", "py"])
+    used = topic.live(
+        fields.TWIST + fields.ACCELERATION if topic.type != names.FIX else ["px", "py"]
+    )
     if unstated := [name for name in used if not topic.signals[name].stated]:
         yield f"it states no covariance for {', '.join(unstated)}; give the sensor a noise"
-    ratios = {n: topic.signals[n].noise / topic.signals[n].stated for n in used if n not in unstated}
+    ratios = {
+        n: topic.signals[n].noise / topic.signals[n].stated for n in used if n not in unstated
+    }
     if ratios and topic.rate > 4 and ratios[worst := max(ratios, key=ratios.__getitem__)] > 3:
-        yield f"{worst} is {ratios[worst]:.0f} times as noisy as it states; give it a noise, or run tune"
+        yield f"{worst} is {ratios[worst]:.0f} times as noisy as it states; set its noise"
 
 
 def _gravity_faults(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
@@ -144,4 +163,4 @@ def _gravity_faults(topic: TopicSurvey, mount: Transform | None) -> Iterator[str
         yield f"it feels {size:.1f} m/s² at rest, not gravity; set has_gravity: false to fuse that"
     elif mount is not None and is_upended(topic, mount):
         angle = math.degrees(tilt(topic, mount))
-        yield f"by its mount, gravity is {angle:.0f}° from the robot's vertical; correct the transform"
+        yield f"by its mount, gravity is {angle:.0f}° from the robot's vertical; correct TF"

@@ -27,8 +27,16 @@ def review(bag: Bag, system: System, transforms: Sequence[StaticTransform]) -> I
     settings, frames = system.config, read_frames(bag)
     for each in transforms:
         frames.add(*each)
-    named = ((find_topic(bag, name), sensor) for sensor in settings.sensors.values() for name in sensor.topic)
-    sensors = {t: s for t, s in named if t and s.type != "generic" and bag.topics[t].type in decoding.DECODERS}
+    named = (
+        (find_topic(bag, name), sensor)
+        for sensor in settings.sensors.values()
+        for name in sensor.topic
+    )
+    sensors = {
+        t: s
+        for t, s in named
+        if t and s.type != "generic" and bag.topics[t].type in decoding.DECODERS
+    }
     topics, mounts = survey(bag, sensors), {}
     for name, topic in topics.items():
         sensor = sensors[name]
@@ -36,5 +44,7 @@ def review(bag: Bag, system: System, transforms: Sequence[StaticTransform]) -> I
         given = Transform.from_xyz_rpy(sensor.mount) if sensor.mount else None
         mount = given or find_mount(frames, settings.base_frame, frame)
         is_frd = mount is not None and sensor.convention == "ned"
-        mounts[name] = mount.then(Transform(rotation=(1.0, 0.0, 0.0, 0.0))) if mount and is_frd else mount
+        mounts[name] = (
+            mount.then(Transform(rotation=(1.0, 0.0, 0.0, 0.0))) if mount and is_frd else mount
+        )
     return find_faults(topics, mounts)

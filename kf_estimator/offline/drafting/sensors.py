@@ -23,7 +23,14 @@ _SLOW = 3.0  # samples of a rate per second, below which its integral is no head
 _AVERAGED_BELOW = 25.0  # Hz
 
 # Even a signal that looks clean is not known better than this.
-_LEAST_NOISE = {"vx": 0.005, "vyaw": 0.002, "px": 0.005, "yaw": 0.005, "range": 0.02, "bearing": 0.005}
+_LEAST_NOISE = {
+    "vx": 0.005,
+    "vyaw": 0.002,
+    "px": 0.005,
+    "yaw": 0.005,
+    "range": 0.02,
+    "bearing": 0.005,
+}
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,9 @@ class Entry:
         """Keep a stated covariance that the data bear out; otherwise give what they show."""
         noise = {}
         for name, signal in signals.items():
-            least = _LEAST_NOISE.get(name) or _LEAST_NOISE.get(fields.GROUPS[fields.GROUP_OF[name]][-1], 0.005)
+            least = _LEAST_NOISE.get(name) or _LEAST_NOISE.get(
+                fields.GROUPS[fields.GROUP_OF[name]][-1], 0.005
+            )
             observed = max(signal.noise, least)
             if not observed / 3 < signal.stated < 10 * observed:
                 noise[name] = rounded(observed, 2)
@@ -87,13 +96,19 @@ def _stillness(signals: Sequence[Signal], rate: float) -> float | None:
     count = min(len(signal.values) for signal in signals) // max(window, 1)
     if window < 30 or not count or any((signal.values == 0).sum() > rate for signal in signals):
         return None
-    blocks = np.array([signal.values[: count * window].reshape(count, window) for signal in signals])
+    blocks = np.array(
+        [signal.values[: count * window].reshape(count, window) for signal in signals]
+    )
     noise = np.diff(blocks).std(axis=2) / math.sqrt(2)
-    is_still = (np.abs(blocks.mean(axis=2)) < 3 * noise / math.sqrt(window)) & (blocks.std(axis=2) < 1.2 * noise)
+    is_still = (np.abs(blocks.mean(axis=2)) < 3 * noise / math.sqrt(window)) & (
+        blocks.std(axis=2) < 1.2 * noise
+    )
     still = is_still.all(axis=0)
     if not still.any():
         return None
-    return rounded(max(0.5, 3.5 / math.sqrt(rate)) * float(np.linalg.norm(noise[:, still].mean(axis=1))), 2)
+    return rounded(
+        max(0.5, 3.5 / math.sqrt(rate)) * float(np.linalg.norm(noise[:, still].mean(axis=1))), 2
+    )
 
 
 def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
@@ -121,7 +136,9 @@ def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
         entry.estimate("", "vyaw_scale", *["vyaw_bias"] * (not robot.has_gyro))
     scales = [state for state in entry.keys.get("estimate", []) if state.endswith("_scale")]
     if robot.wander > _POOR_FIX and scales:
-        priors = {state: {"sigma": 0.02} for state in scales if state == "vx_scale" or not robot.has_gyro}
+        priors = {
+            state: {"sigma": 0.02} for state in scales if state == "vx_scale" or not robot.has_gyro
+        }
         entry.set("Fixes this poor must not bend the scales far.", calibration=priors)
     if robot.has_bearings and "vx" in live and "vy" not in live:
         entry.keys["fields"] = ["vx", "vy", *live[1:]]
@@ -134,7 +151,9 @@ def _pose(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
     live = topic.live(allowed) or ["px", "py", "yaw"]
     entry.set(fields=live)
     if topic.frame != robot.world or not robot.is_placed:
-        entry.set(f"Its frame {topic.frame} drifts, so only its motion is fused.", mode="differential")
+        entry.set(
+            f"Its frame {topic.frame} drifts, so only its motion is fused.", mode="differential"
+        )
         return
     unstated = [name for name in live if not topic.signals[name].stated]
     if topic.rate > 5:
@@ -147,7 +166,10 @@ def _imu(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> No
         entry.set("It drives the model, which always estimates its six biases.")
     elif robot.model == "rigid_body":
         angles = topic.live(("roll", "pitch"))
-        entry.set("Its yaw may be magnetic, so it is left out.", fields=[*angles, *fields.ANGULAR_VELOCITY])
+        entry.set(
+            "Its yaw may be magnetic, so it is left out.",
+            fields=[*angles, *fields.ANGULAR_VELOCITY],
+        )
         entry.estimate("", "bias")
     elif rate is not None and (topic.rate >= _SLOW or not topic.live(["yaw"])):
         reason = "The gyro only: the orientation is its integral." * bool(topic.live(["yaw"]))
@@ -173,7 +195,10 @@ def _gnss(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
         return
     wander = rounded(max(east.stated, 2.0), 2)
     if not east.stated:
-        entry.set("It states no covariance.", noise={"px": 1.0, "py": 1.0, **({} if robot.model == "planar" else {"pz": 2.0})})
+        entry.set(
+            "It states no covariance.",
+            noise={"px": 1.0, "py": 1.0, **({} if robot.model == "planar" else {"pz": 2.0})},
+        )
     entry.set(tail=_TAIL)
     entry.estimate("Without RTK its error wanders, and has outliers.", "drift")
     if wander > 2.0:
@@ -181,23 +206,32 @@ def _gnss(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
 
 
 def _position(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
-    noise = max(np.mean([topic.signals[name].noise for name in ("px", "py")]), _LEAST_NOISE["px"])
-    entry.set("The noise is as observed.", noise=rounded(float(noise), 2), tail=_TAIL)
+    noise = max((topic.signals["px"].noise + topic.signals["py"].noise) / 2, _LEAST_NOISE["px"])
+    entry.set("The noise is as observed.", noise=rounded(noise, 2), tail=_TAIL)
 
 
 def _range(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
     signals = [signal for signal in topic.signals.values() if signal.is_live]
     if not any(signal.stated for signal in signals):
-        noise = np.median([signal.noise for signal in signals] or [fallback_sigma("range", "range")])
-        entry.set("The noise is as observed.", noise=rounded(max(float(noise), _LEAST_NOISE["range"]), 2))
+        noise = np.median(
+            [signal.noise for signal in signals] or [fallback_sigma("range", "range")]
+        )
+        entry.set(
+            "The noise is as observed.", noise=rounded(max(float(noise), _LEAST_NOISE["range"]), 2)
+        )
     entry.set(tail=_TAIL)
     entry.estimate("Radios read long, and have outliers.", "scale", "bias")
 
 
 def _landmark(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
     # Consecutive sightings share much of their error, so the wiggles understate it.
-    noise = {n: rounded(max(2 * topic.signals[n].noise, _LEAST_NOISE[n]), 2) for n in ("range", "bearing")}
-    entry.set("The noise is twice the observed.", fields=["range", "bearing"], noise=noise, tail=_TAIL)
+    noise = {
+        n: rounded(max(2 * topic.signals[n].noise, _LEAST_NOISE[n]), 2)
+        for n in ("range", "bearing")
+    }
+    entry.set(
+        "The noise is twice the observed.", fields=["range", "bearing"], noise=noise, tail=_TAIL
+    )
     entry.estimate("", "range_scale", "range_bias")
 
 

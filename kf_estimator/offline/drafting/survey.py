@@ -39,14 +39,20 @@ class Signal:
 
     @property
     def is_live(self) -> bool:
-        return len(self.values) > 2 and np.ptp(self.values) > 1e-9 and self.stated**2 < _NOT_MEASURED
+        return (
+            len(self.values) > 2
+            and float(np.ptp(self.values)) > 1e-9
+            and self.stated**2 < _NOT_MEASURED
+        )
 
     @functools.cached_property
     def wiggles(self) -> Array:
         """Each value less the line through its neighbours, scaled to equal white noise's sigma."""
         t, v = self.times, self.values
         share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], 1e-9)
-        return (v[1:-1] - v[:-2] - share * (v[2:] - v[:-2])) / np.sqrt(1 + share**2 + (1 - share) ** 2)
+        return (v[1:-1] - v[:-2] - share * (v[2:] - v[:-2])) / np.sqrt(
+            1 + share**2 + (1 - share) ** 2
+        )
 
     @property
     def noise(self) -> float:
@@ -130,7 +136,9 @@ def _parts(reading: Reading, datum: Datum | None) -> list[tuple[tuple[str, ...],
         case readings.OdometryReading():
             return _parts(reading.pose, datum) + _parts(reading.twist, datum)
         case readings.PoseReading():
-            return [(fields.POSE, reading.position + _angles(reading.orientation), reading.covariance)]
+            return [
+                (fields.POSE, reading.position + _angles(reading.orientation), reading.covariance)
+            ]
         case readings.TwistReading():
             return [(fields.TWIST, reading.linear + reading.angular, reading.covariance)]
         case readings.PointReading():
@@ -148,7 +156,11 @@ def _parts(reading: Reading, datum: Datum | None) -> list[tuple[tuple[str, ...],
             angles = reading.orientation and _angles(reading.orientation)
             parts = [
                 (fields.ORIENTATION, angles, reading.orientation_covariance),
-                (fields.ANGULAR_VELOCITY, reading.angular_velocity, reading.angular_velocity_covariance),
+                (
+                    fields.ANGULAR_VELOCITY,
+                    reading.angular_velocity,
+                    reading.angular_velocity_covariance,
+                ),
                 (fields.ACCELERATION, reading.acceleration, reading.acceleration_covariance),
             ]
             return [part for part in parts if not is_absent(*part[1:])]

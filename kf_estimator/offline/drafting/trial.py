@@ -41,11 +41,15 @@ def notable(tuning: Tuning, settings: Settings) -> Iterator[tuple[str, str, dict
             yield name, wording, {key: tuning.values[key]}
     for knob, turn in tuning.turned:
         if not knob.is_delay and np.exp(turn) >= _NOTABLE_FACTOR:
-            wording = f"its {knob.label.partition(': ')[2]} is {np.exp(turn):.0f} times what was assumed"
+            wording = (
+                f"its {knob.label.partition(': ')[2]} is {np.exp(turn):.0f} times what was assumed"
+            )
             yield knob.sensor, wording, {key: tuning.values[key] for key in knob.starts}
 
 
-def likeliest_frame(capture: Capture, settings: Settings, sensor: str, frames: Sequence[str]) -> str:
+def likeliest_frame(
+    capture: Capture, settings: Settings, sensor: str, frames: Sequence[str]
+) -> str:
     """Return the frame whose position the sensor best fits, or nothing for the base's."""
     if not 0 < len(frames) <= _MOST_FRAMES:
         return ""

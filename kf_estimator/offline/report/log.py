@@ -52,11 +52,16 @@ class RunLog:
         self.channels: dict[str, ChannelLog] = {}
 
     def add_estimate(self, estimate: Estimate) -> None:
-        spread = estimate.pose_covariance[:3, :3].ravel() if isinstance(estimate, RobotEstimate) else ()
+        spread = (
+            estimate.pose_covariance[:3, :3].ravel() if isinstance(estimate, RobotEstimate) else ()
+        )
         self.states.add(estimate.stamp / SECOND, *estimate.values, *estimate.sigmas, *spread)
 
     def add_event(self, event: Event) -> None:
-        time, lateness = event.stamp / SECOND, ((event.arrival or event.stamp) - event.stamp) / SECOND
+        time, lateness = (
+            event.stamp / SECOND,
+            ((event.arrival or event.stamp) - event.stamp) / SECOND,
+        )
         self.arrivals[event.sensor].add(time, lateness)
         for measurement, update in event.outcome.updates if event.outcome else ():
             channel = measurement.channel
@@ -64,7 +69,10 @@ class RunLog:
                 self.channels[channel.name] = ChannelLog(event.sensor, channel.names)
             variances = update.innovation_covariance.diagonal().tolist()
             pairs = zip(update.innovation.tolist(), variances, strict=True)
-            scaled = (value / math.sqrt(variance) if variance > 0 else math.nan for value, variance in pairs)
+            scaled = (
+                value / math.sqrt(variance) if variance > 0 else math.nan
+                for value, variance in pairs
+            )
             log = self.channels[channel.name]
             log.updates.add(time, update.nis, update.degrees_of_freedom, update.weight, *scaled)
             if channel.kind is robot.POSE and channel.fields[:2] == ("px", "py"):

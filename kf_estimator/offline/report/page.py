@@ -25,7 +25,8 @@ table { border-collapse: collapse } td, th { padding: .15em 1.4em .15em 0; text-
 
 
 def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<img alt="{escape(description)}" src="{source}">'
 
 
 def _note(text: str) -> str:
@@ -60,7 +61,9 @@ def render(
     """`remarks` are findings from elsewhere; `tuned` lists each changed key, before and after."""
     estimator, times = log.estimator, log.states.rows[:, 0]
     settings, health = estimator.settings, estimator.health(overall=True)
-    found = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*remarks, *verdicts(log, health)]))
+    found = "".join(
+        f"<li>{escape(text)}</li>" for text in dict.fromkeys([*remarks, *verdicts(log, health)])
+    )
     parts = [
         f"<h1>{escape(title)}</h1>",
         _note(f"{times.max() - times.min():.0f} s through {settings.filter} on {settings.model}"),
@@ -73,16 +76,29 @@ def render(
     if comparison is not None:
         parts += ["<h2>Against the truth</h2>", _note(str(comparison))]
         parts.append(_image(plots.errors(comparison), "Error and NEES over time"))
-    added = [f"{name}.{state}" for name, sensor in estimator.system.sensors.items() for state in sensor.priors]
+    added = [
+        f"{name}.{state}"
+        for name, sensor in estimator.system.sensors.items()
+        for state in sensor.priors
+    ]
     own = [name for name in log.names if name not in added and "_travel_" not in name]
     for heading, names in (("States", own), ("Calibration", added)):
         if names:
             parts += [f"<h2>{heading}</h2>", _note("Bands are two sigmas.")]
             parts.append(_image(plots.states(log, names), f"{heading} over time"))
-    parts += ["<h2>Sensors</h2>", _note("Where the noise is right, NIS and autocorrelation keep to the green bands.")]
+    parts += [
+        "<h2>Sensors</h2>",
+        _note("Where the noise is right, NIS and autocorrelation keep to the green bands."),
+    ]
     for name in (name for name in settings.sensors if len(log.arrivals[name].rows)):
-        parts += [f"<h3>{escape(name)}</h3>", _image(plots.sensor(log, name), f"Timing and innovations of {name}")]
+        parts += [
+            f"<h3>{escape(name)}</h3>",
+            _image(plots.sensor(log, name), f"Timing and innovations of {name}"),
+        ]
     if tuned:
         parts += ["<h2>What tuning changed</h2>", _table(["key", "before", "after"], tuned)]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
-    return "\n".join(['<!doctype html><html lang="en">', head, f"<style>{_STYLE}</style>", *parts, "</html>\n"])
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{escape(title)}</title>"
+    return "\n".join(
+        ['<!doctype html><html lang="en">', head, f"<style>{_STYLE}</style>", *parts, "</html>\n"]
+    )

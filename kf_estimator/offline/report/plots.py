@@ -22,7 +22,13 @@ from kf_estimator.offline.report.verdicts import autocorrelation
 
 _BLUE, _RED, _GREY, _GREEN = "#1f5fa8", "#c8372d", "#9a9a9a", "#3b9b55"
 _MOST_POINTS, _BINS, _LAGS = 4000, 120, 20
-_UNITS = {"position": "m", "orientation": "rad", "velocity": "m/s", "angular_velocity": "rad/s", "acceleration": "m/s²"}
+_UNITS = {
+    "position": "m",
+    "orientation": "rad",
+    "velocity": "m/s",
+    "angular_velocity": "rad/s",
+    "acceleration": "m/s²",
+}
 
 
 def _literal(text: str) -> str:
@@ -64,19 +70,46 @@ def track(log: RunLog, comparison: Comparison | None) -> bytes:
     rows = log.states.rows
     rows = rows[rows[:, -9] < 1e5] if (rows[:, -9] < 1e5).any() else rows  # once it is located
     if comparison is not None:
-        panel.plot(*_thinned(comparison.truth)[:, 1:3].T, color=_GREEN, linewidth=3, alpha=0.4, label="truth")
+        panel.plot(
+            *_thinned(comparison.truth)[:, 1:3].T,
+            color=_GREEN,
+            linewidth=3,
+            alpha=0.4,
+            label="truth",
+        )
     measured = [channel for channel in log.channels.values() if len(channel.places.rows)]
-    for channel, colour in zip(measured, [_GREY, "#d9a441", "#8e6bb8"] * len(measured), strict=False):
+    for channel, colour in zip(
+        measured, [_GREY, "#d9a441", "#8e6bb8"] * len(measured), strict=False
+    ):
         accepted = _thinned(channel.places.rows[channel.places.rows[:, 2] > 0])
-        panel.plot(*accepted[:, :2].T, ".", color=colour, markersize=3, label=_literal(f" {channel.sensor}"))
+        panel.plot(
+            *accepted[:, :2].T,
+            ".",
+            color=colour,
+            markersize=3,
+            label=_literal(f" {channel.sensor}"),
+        )
     panel.plot(*_thinned(rows, 20_000)[:, 1:3].T, color=_BLUE, linewidth=1.2, label="estimate")
     panel.plot(*rows[0, 1:3], "o", color=_BLUE, label="start")
     for k, row in enumerate(_thinned(rows, 30)[1:]):
         variances, axes = np.linalg.eigh(row[-9:].reshape(3, 3)[:2, :2])
         width, height = 2 * np.sqrt(ELLIPSE_NEES * np.maximum(variances, 0))
         angle, label = math.degrees(math.atan2(axes[1, 0], axes[0, 0])), "95 % ellipse" * (k == 0)
-        panel.add_patch(Ellipse((row[1], row[2]), width, height, angle=angle, fill=False, color=_BLUE, alpha=0.5, label=label))
-    rejected = np.vstack([np.zeros((0, 3)), *(c.places.rows[c.places.rows[:, 2] == 0] for c in measured)])
+        panel.add_patch(
+            Ellipse(
+                (row[1], row[2]),
+                width,
+                height,
+                angle=angle,
+                fill=False,
+                color=_BLUE,
+                alpha=0.5,
+                label=label,
+            )
+        )
+    rejected = np.vstack(
+        [np.zeros((0, 3)), *(c.places.rows[c.places.rows[:, 2] == 0] for c in measured)]
+    )
     if len(rejected):  # they must not set the scale, so far ones are drawn at the edge
         low, high = rows[:, 1:3].min(axis=0), rows[:, 1:3].max(axis=0)
         margin = 0.15 * (high - low).max() + 1
@@ -103,7 +136,9 @@ def states(log: RunLog, names: Sequence[str]) -> bytes:
         if top > bottom:  # the start's uncertainty would flatten all the rest
             panel.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
         unit = _UNITS.get(fields.GROUP_OF.get(name, ""))
-        _title(panel, f"{name} ({unit})" if unit else f"{name}: {values[-1]:.4g} ± {sigmas[-1]:.2g}")
+        _title(
+            panel, f"{name} ({unit})" if unit else f"{name}: {values[-1]:.4g} ± {sigmas[-1]:.2g}"
+        )
     return _png(figure)
 
 
@@ -116,8 +151,16 @@ def sensor(log: RunLog, name: str) -> bytes:
     for panel, rows in zip(panels, (gaps, arrivals - [start, 0]), strict=False):
         bins = _binned(rows) if len(rows) else []
         middles = [each[:, 0].mean() for each in bins]
-        panel.plot(middles, [1000 * each[:, 1].max() for each in bins], color=_RED, linewidth=0.8, label="longest")
-        panel.plot(middles, [1000 * np.median(each[:, 1]) for each in bins], color=_BLUE, label="median")
+        panel.plot(
+            middles,
+            [1000 * each[:, 1].max() for each in bins],
+            color=_RED,
+            linewidth=0.8,
+            label="longest",
+        )
+        panel.plot(
+            middles, [1000 * np.median(each[:, 1]) for each in bins], color=_BLUE, label="median"
+        )
         panel.set_ylim(min(0, panel.get_ylim()[0]), 1.3 * max(panel.get_ylim()[1], 1))
     rate = f": {1 / np.median(gaps[:, 1]):.3g} Hz" if len(gaps) else ""
     _title(panels[0], f"interval (ms){rate}")
@@ -147,7 +190,14 @@ def _memory(panel: Any, channel: ChannelLog) -> None:
     bound = 1.96 / math.sqrt(len(rows))
     panel.axhspan(-bound, bound, color=_GREEN, alpha=0.25, linewidth=0)
     for name, scaled in zip(channel.names, rows[:, 4:].T, strict=True):
-        panel.plot(range(1, _LAGS + 1), autocorrelation(scaled, _LAGS), ".-", markersize=3, linewidth=0.8, label=_literal(f" {name}"))
+        panel.plot(
+            range(1, _LAGS + 1),
+            autocorrelation(scaled, _LAGS),
+            ".-",
+            markersize=3,
+            linewidth=0.8,
+            label=_literal(f" {name}"),
+        )
     panel.set(ylim=(-1, 1), xticks=range(0, _LAGS + 1, 5))
     panel.legend(fontsize=7, ncol=3, loc="lower right")
     _title(panel, "innovations' autocorrelation", "lag (readings)")
@@ -156,7 +206,9 @@ def _memory(panel: Any, channel: ChannelLog) -> None:
 def errors(comparison: Comparison) -> bytes:
     figure, (left, right) = _grid(2, 2, 2.6)
     sizes = np.linalg.norm(comparison.errors, axis=1)
-    rows = _thinned(np.column_stack([comparison.truth[:, 0] - comparison.truth[0, 0], sizes, comparison.nees]))
+    rows = _thinned(
+        np.column_stack([comparison.truth[:, 0] - comparison.truth[0, 0], sizes, comparison.nees])
+    )
     left.plot(rows[:, 0], rows[:, 1], color=_BLUE, linewidth=0.8)
     left.set_ylim(0, 1.3 * sizes[comparison.is_scored > 0].max() + 1e-6)
     right.axhspan(1e-3, ELLIPSE_NEES, color=_GREEN, alpha=0.25, linewidth=0)

@@ -51,7 +51,9 @@ def compare(log: RunLog, truth: Array) -> Comparison:
             f"--truth: its times, {truth[0, 0]:.0f} to {truth[-1, 0]:.0f} s, miss the estimate's,"
             f" {rows[0, 0]:.0f} to {rows[-1, 0]:.0f} s; they must be seconds on the same clock"
         )
-    estimates = np.transpose([np.interp(inside[:, 0], rows[:, 0], rows[:, 1 + i]) for i in range(axes)])
+    estimates = np.transpose(
+        [np.interp(inside[:, 0], rows[:, 0], rows[:, 1 + i]) for i in range(axes)]
+    )
     errors = estimates - inside[:, 1 : 1 + axes]
     spreads = rows[np.searchsorted(rows[:, 0], inside[:, 0]), -9:].reshape(-1, 3, 3)[:, :2, :2]
     values = nees(errors[:, :2], np.zeros(2), spreads + 1e-15 * np.eye(2))

@@ -20,7 +20,9 @@ def autocorrelation(values: Array, lags: int) -> Array:
     clipped = np.clip(values[np.isfinite(values)], -4, 4)
     centred = clipped - clipped.mean() if len(clipped) else clipped
     power = float(np.sum(centred**2))
-    return np.array([np.sum(centred[k:] * centred[:-k]) / power if power else 0.0 for k in range(1, lags + 1)])
+    return np.array(
+        [np.sum(centred[k:] * centred[:-k]) / power if power else 0.0 for k in range(1, lags + 1)]
+    )
 
 
 def verdicts(log: RunLog, health: Health) -> Iterator[str]:
@@ -46,12 +48,14 @@ def _of_channel(log: RunLog, channel: ChannelLog) -> Iterator[str]:
             memories[name] = float(autocorrelation(known, 1)[0])
     if loud := [name for name in sizes if sizes[name] > 1.8]:
         factor = max(sizes[name] for name in loud)
-        yield f"errors in {', '.join(loud)} are {factor:.2g} times what is expected; raise its noise, or run tune"
+        found = f"errors in {', '.join(loud)} are {factor:.2g} times what is expected"
+        yield f"{found}; raise its noise, or run tune"
     # A sideways speed of zero is a constraint, whose errors are always small.
     quiet = [name for name in sizes if sizes[name] < 0.25 and name not in ("vy", "vz")]
     if quiet and sensor.is_global:
         factor = 1 / max(*(sizes[name] for name in quiet), 1e-3)
-        yield f"errors in {', '.join(quiet)} are {math.floor(factor)} times smaller than expected; run tune"
+        found = f"errors in {', '.join(quiet)} are {math.floor(factor)} times smaller than expected"
+        yield f"{found}; lower its noise, or run tune"
     has_drift = any(state.endswith("_drift") for state in sensor.priors)
     if sensor.is_global and not has_drift and any(value > 0.5 for value in memories.values()):
-        yield "its errors last from one reading to the next; add drift to its `estimate`, or run tune"
+        yield "its errors last from one reading to the next; run tune, or estimate its drift"

@@ -8,6 +8,7 @@ a handful of rounds, where a general optimiser would take hundreds.
 from __future__ import annotations
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -48,7 +49,12 @@ class Fit:
         first: Pass,
         progress: Callable[[], object],
     ) -> None:
-        self._scorer, self._settings, self._knobs, self._progress = scorer, settings, knobs, progress
+        self._scorer, self._settings, self._knobs, self._progress = (
+            scorer,
+            settings,
+            knobs,
+            progress,
+        )
         self._layout = first.series
         self._priors = np.array([knob.prior for knob in knobs])
         weights, held_out = [], []
@@ -73,7 +79,9 @@ class Fit:
         return Scores(np.concatenate(innovations), np.log(np.concatenate(variances)))
 
     def scores(self, turns: Array) -> Scores:
-        return self._flattened(self._scorer.run(with_changes(self._settings, changes(self._knobs, turns))))
+        return self._flattened(
+            self._scorer.run(with_changes(self._settings, changes(self._knobs, turns)))
+        )
 
     def _gain(self, old: Scores, new: Scores, weights: Array) -> float:
         """Return by how much the log-likelihood rose, on the innovations that both have."""
@@ -102,7 +110,9 @@ class Fit:
                 proposals = [self._propose(turns, scores, nudged, r) for r in (reach, reach / 3)]
                 tried = passes(proposals)
                 gains = [
-                    self._gain(scores, each, self._fitted) + self._surprise(turns) - self._surprise(at)
+                    self._gain(scores, each, self._fitted)
+                    + self._surprise(turns)
+                    - self._surprise(at)
                     for at, each in zip(proposals, tried, strict=True)
                 ]
                 best = int(np.argmax(gains))
@@ -117,7 +127,9 @@ class Fit:
         used = (self._fitted > 0) & np.isfinite(losses(*scores))
         weights, (innovations, log_variances) = self._fitted[used], (each[used] for each in scores)
         shifts = np.nan_to_num([each.innovations[used] - innovations for each in nudged]) / _NUDGE
-        growths = np.nan_to_num([each.log_variances[used] - log_variances for each in nudged]) / _NUDGE
+        growths = (
+            np.nan_to_num([each.log_variances[used] - log_variances for each in nudged]) / _NUDGE
+        )
         # A reading that changed places with another sensor's has a jump, which is no slope.
         limit = 20 * np.exp(log_variances / 2) + 20 * np.abs(innovations)
         shifts, growths = np.clip(shifts, -limit, limit), np.clip(growths, -4, 4)
@@ -163,6 +175,7 @@ def _scores(turns: Array) -> Scores:
 def _leave_signals_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    gc.freeze()  # else each collection walks the whole decoded bag, and copies its pages
 
 
 @contextlib.contextmanager
@@ -174,5 +187,7 @@ def _workers(fit: Fit) -> Iterator[Callable[[list[Array]], Iterator[Scores]]]:
     if cores < 2:
         yield lambda candidates: map(_scores, candidates)
         return
-    with multiprocessing.get_context("fork").Pool(min(cores, 8), _leave_signals_to_the_parent) as pool:
+    with multiprocessing.get_context("fork").Pool(
+        min(cores, 8), _leave_signals_to_the_parent
+    ) as pool:
         yield lambda candidates: pool.imap(_scores, candidates)

@@ -17,6 +17,7 @@ from kf_estimator.models import fields
 from kf_estimator.offline.tuning.scoring import Pass, Series
 
 _WIDEST_FACTOR = 30.0
+_MOSTLY_UPWARD = -math.log(3), math.log(_WIDEST_FACTOR)
 _LONGEST_DELAY = 0.5
 # A drift that is slower than this looks like the truth for the whole of a recording.
 _DRIFT_TIMES = 2.0, 60.0
@@ -33,7 +34,7 @@ _KIN = {
 
 @dataclass(frozen=True)
 class Knob:
-    """Keys that move together. At turn x, each is its start times eˣ or, for a delay, plus x/10 s."""
+    """Keys that move together. At turn x each is its start times eˣ; a delay gains x/10 s."""
 
     label: str
     starts: Mapping[str, float]
@@ -60,7 +61,9 @@ def find_knobs(system: System, first: Pass, counts: Mapping[str, int]) -> list[K
     for series in first.series.values():
         knobs += _noise_knobs(system.config, series)
     for name in counts:
-        knobs += _calibration_knobs(system.sensors[name], name == getattr(system, "input_sensor", ""))
+        knobs += _calibration_knobs(
+            system.sensors[name], name == getattr(system, "input_sensor", "")
+        )
     timed = [name for name in counts if system.sensors[name].starts_estimate]
     reference = max(timed, key=counts.__getitem__, default="")
     for name in (name for name in timed if name != reference):
@@ -79,7 +82,9 @@ def _process_knobs(system: System) -> Iterator[Knob]:
                 # A state that the file does not name is turned through its group, if that is all.
                 group, given = fields.GROUP_OF[name], system.config.process_noise
                 is_named = isinstance(given, Mapping) and name in given
-                is_uneven = len({system.noise_sigmas.get(n) or sigma for n in fields.GROUPS[group]}) > 1
+                is_uneven = (
+                    len({system.noise_sigmas.get(n) or sigma for n in fields.GROUPS[group]}) > 1
+                )
                 groups[group][f"process_noise.{name if is_named or is_uneven else group}"] = sigma
     elif system.process.is_additive and system.process.density is None:
         for name, variance in zip(system.space.names, system.process.noise.diagonal(), strict=True):
@@ -91,7 +96,9 @@ def _process_knobs(system: System) -> Iterator[Knob]:
 def _noise_knobs(settings: Settings, series: Series) -> Iterator[Knob]:
     name, sensor = series.sensor, settings.sensors[series.sensor]
     groups: dict[str, dict[str, float]] = defaultdict(dict)
-    for field, sigma, is_constant in zip(series.names, series.noise, series.is_constant, strict=True):
+    for field, sigma, is_constant in zip(
+        series.names, series.noise, series.is_constant, strict=True
+    ):
         scale, given = for_field(sensor.noise_scale, field, 1.0), for_field(sensor.noise, field)
         assumed = fallback_sigma(sensor.type, field)
         if given is None and math.isclose(sigma, scale * assumed, rel_tol=1e-9):
@@ -103,7 +110,7 @@ def _noise_knobs(settings: Settings, series: Series) -> Iterator[Knob]:
         label = ", ".join(key.rpartition(".")[2] for key in starts)
         drifts = any(state.endswith("drift") for state in (*sensor.estimate, *sensor.calibration))
         # With no white noise left, a drifting sensor would be followed at every step.
-        bounds = (-math.log(3), math.log(_WIDEST_FACTOR)) if drifts else Knob.bounds
+        bounds = _MOSTLY_UPWARD if drifts else Knob.bounds
         yield Knob(f"{name}: noise of {label}", starts, bounds=bounds, sensor=name)
 
 
@@ -121,7 +128,13 @@ def _calibration_knobs(sensor: Sensor, is_input: bool) -> Iterator[Knob]:
     for (fields_named, kind), starts in groups.items():
         label = f"{name}: {kind} of {fields_named}"
         if kind != "drift time":
-            yield Knob(label, starts, sensor=name)
+            # Much of a drift is slower than any one bag, so a bag cannot show it to be small.
+            yield Knob(
+                label,
+                starts,
+                bounds=_MOSTLY_UPWARD if kind == "drift" else Knob.bounds,
+                sensor=name,
+            )
             continue
         low, high = (math.log(time / max(starts.values())) for time in _DRIFT_TIMES)
         yield Knob(label, starts, 0.3, (min(low, 0.0), max(high, 0.0)), name)

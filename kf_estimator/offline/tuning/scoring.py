@@ -68,13 +68,20 @@ class Scorer:
             if sensor.is_global and any(state.endswith("_drift") for state in sensor.priors)
         }
         for stretch in (stretch for capture in captures for stretch in capture.stretches):
-            start, duration = stretch[0][1].stamp, (stretch[-1][1].stamp - stretch[0][1].stamp) / SECOND
+            start, duration = (
+                stretch[0][1].stamp,
+                (stretch[-1][1].stamp - stretch[0][1].stamp) / SECOND,
+            )
             period = max(min(_BURST_PERIOD, duration / _BLOCKS), 1e-3)
             for name, reading in stretch:
                 seconds = (reading.stamp - start) / SECOND
                 self._rows[id(reading), name] = len(held_out[name])
                 held_out[name].append(int(_BLOCKS * seconds / max(duration, 1e-3)) % 3 == 1)
-                if name in self._drifting and seconds > period and seconds / period % 1 > _BURST_SHARE:
+                if (
+                    name in self._drifting
+                    and seconds > period
+                    and seconds / period % 1 > _BURST_SHARE
+                ):
                     self._withheld.add((id(reading), name))
             for name in self._drifting:
                 self._evidence[name] += _EVIDENCE_PER_BURST * duration / period
@@ -97,7 +104,9 @@ class Scorer:
                     key = id(event.reading), event.sensor
                     is_seeking = getattr(track, "is_seeking", False)
                     track.withholds = key in withheld and not is_seeking
-                    for measurement, update in track.apply(event.sensor, event.reading, event.stamp).updates:
+                    for measurement, update in track.apply(
+                        event.sensor, event.reading, event.stamp
+                    ).updates:
                         channel = measurement.channel
                         if is_seeking and channel.anchors:
                             continue
@@ -148,7 +157,11 @@ def _for_fitting(settings: Settings) -> Settings:
         for name, sensor in settings.sensors.items()
     }
     # Particles would make the score noisy and slow, and the noise is the same under any filter.
-    name = "ekf" if settings.model in ROBOT_MODELS else {"pf": "ukf", "grid": "ukf"}.get(settings.filter, settings.filter)
+    name = (
+        "ekf"
+        if settings.model in ROBOT_MODELS
+        else {"pf": "ukf", "grid": "ukf"}.get(settings.filter, settings.filter)
+    )
     return dataclasses.replace(settings, sensors=sensors, filter=name)
 
 
@@ -160,5 +173,9 @@ def losses(innovations: Array, log_variances: Array) -> Array:
 
 def loss_slopes(innovations: Array, log_variances: Array) -> tuple[Array, Array]:
     """Return the derivatives of `losses` in its two arguments."""
-    pull = (TAIL + 1) * innovations / (_GAUSSIAN_FACTOR * TAIL * np.exp(log_variances) + innovations**2)
+    pull = (
+        (TAIL + 1)
+        * innovations
+        / (_GAUSSIAN_FACTOR * TAIL * np.exp(log_variances) + innovations**2)
+    )
     return pull, 0.5 - 0.5 * pull * innovations

@@ -74,15 +74,21 @@ def tune(
 
 
 def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
-    """Only differences can be learnt. Stamps are late and never early, so the promptest is right."""
+    """Only differences can be learnt. Stamps are never early, so the promptest is right."""
     sensors = system.config.sensors
     moves = dict.fromkeys((name for name in sensors if system.sensors[name].starts_estimate), 0.0)
-    moves |= {knob.sensor: 0.1 * float(turn) for knob, turn in zip(knobs, turns, strict=True) if knob.is_delay}
+    moves |= {
+        knob.sensor: 0.1 * float(turn)
+        for knob, turn in zip(knobs, turns, strict=True)
+        if knob.is_delay
+    }
     # An offset of seconds is between two clocks, and an average has no one instant: neither
     # kind of sensor can say what the time is.
     clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
     given = [sensors[name].time_offset for name in clocks]
-    shift = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0) - max([0.0, *given])
+    shift = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0) - max(
+        [0.0, *given]
+    )
     return {
         f"sensors.{name}.time_offset": round(sensors[name].time_offset + move - shift, 3) + 0.0
         for name, move in moves.items()
@@ -98,7 +104,9 @@ def _calibration(system: System, result: Pass) -> dict[str, float]:
             least = _LEAST_SHARE_OF_PRIOR * default_prior(sensor.settings.type, state).sigma
             if is_lasting(state, prior) and sigma < 0.5 * prior.sigma:
                 key = f"sensors.{name}.calibration.{state}"
-                values[f"{key}.value"] = round(value, max(1, 1 - math.floor(math.log10(max(sigma, 1e-6)))))
+                values[f"{key}.value"] = round(
+                    value, max(1, 1 - math.floor(math.log10(max(sigma, 1e-6))))
+                )
                 values[f"{key}.sigma"] = rounded(min(max(2 * sigma, least), prior.sigma), 2)
     return values
 

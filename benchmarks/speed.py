@@ -1,0 +1,29 @@
+"""The table of docs/performance.md: each row beside its peer, in one run.
+
+python benchmarks/speed.py [node steps linear nonlinear particles replay growth]
+"""
+
+import importlib
+import sys
+
+from kf_estimator.threads import limit_blas_threads
+
+SECTIONS = {
+    "node": ("node_speed", "rows"),
+    "steps": ("core_speed", "steps"),
+    "particles": ("core_speed", "particles"),
+    "replay": ("fusion_speed", "replay"),
+    "linear": ("core_speed", "linear_sequences"),
+    "nonlinear": ("core_speed", "nonlinear_sequences"),
+    "growth": ("fusion_speed", "growth"),
+}
+
+if __name__ == "__main__":
+    limit_blas_threads()
+    if not set(sys.argv[1:]) <= set(SECTIONS):
+        sys.exit(__doc__)
+    print("| work | ours | beside | ratio | target |\n|---|---|---|---|---|")
+    for section in sys.argv[1:] or SECTIONS:
+        module, function = SECTIONS[section]
+        for row in getattr(importlib.import_module(module), function)():
+            print(row, flush=True)
