@@ -28,7 +28,7 @@ from kf_estimator.models import fields, motion, robot
 _NO_INPUT = np.array(motion.NO_INPUT)
 _CONSTRAINT_PERIOD = SECOND // 10
 _ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
-_LOST_HEADING = 0.7
+_LOST_HEADING, _ANY_ANGLE = 0.7, 1.8  # sigmas; the second is that of a uniform angle
 _LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
 _WAKING_NIS = 30.0
 
@@ -78,6 +78,9 @@ class RobotTrack(Track):
 
     def apply(self, name: str, reading: Reading, stamp: int) -> Outcome:
         self._sensor = name
+        if name in self.liveness.stale and self.system.sensors[name].starts_estimate:
+            self.advance(stamp)
+            self._resume()
         outcome = super().apply(name, reading, stamp)
         if stamp >= self._next_constraint and self.is_started:
             self._next_constraint = stamp + _CONSTRAINT_PERIOD
@@ -250,6 +253,31 @@ class RobotTrack(Track):
 
     # Recovering
 
+    def _resume(self) -> None:
+        """Make ready for a sensor that was silent, in case angles have grown past all meaning."""
+        if self.is_seeking:
+            return
+        system, before = self.system, self.filter.moments()
+        one = anchoring.Hypothesis(before[0].copy(), before[1].copy())
+        angles = [name for name in fields.ORIENTATION if system.robot.has(name)]
+        lost = [
+            name
+            for name in angles
+            if before[1].diagonal()[system.space.index(name)] > _ANY_ANGLE**2
+        ]
+        variances = [(_ANY_ANGLE if name == "yaw" else _LEVELLING_SIGMA) ** 2 for name in lost]
+        anchoring.loosen(one.covariance, [system.space.index(n) for n in lost], np.diag(variances))
+        self.known -= set(lost) - {"yaw"}
+        if lost and not self.liveness.live():  # then no correlation with the motion means anything
+            for names in (fields.POSITION, system.robot.moving_states):
+                places = [system.space.index(name) for name in names if system.robot.has(name)]
+                source = before[1] if names is fields.POSITION else system.covariance
+                anchoring.loosen(one.covariance, places, source[np.ix_(places, places)])
+        if lost or (
+            system.config.filter == "pf" and not isinstance(self.filter, GaussianSumFilter)
+        ):
+            self._replace(before, [one])
+
     def _return_from_outage(self) -> None:
         """Make ready for a position after a time without: one linearisation may no longer do."""
         if self.is_seeking:
@@ -257,7 +285,7 @@ class RobotTrack(Track):
         before = self.filter.moments()
         yaw = self.system.space.index("yaw")
         if before[1][yaw, yaw] > _LOST_HEADING**2 and self.system.finds_heading:
-            self.known -= {"px", "py", "yaw"}
+            self.known -= {*fields.POSITION, "yaw"}
         elif isinstance(self.filter, GaussianSumFilter) and not self.system.has_beacons:
             self._replace(
                 before, [anchoring.Hypothesis(*before)]
@@ -353,6 +381,10 @@ class RobotTrack(Track):
             stops = system.sensors[system.input_sensor].settings.stop_on_timeout
             self.inputs = (*motion.NO_INPUT[:-1], float(stops))
             self._u = np.array(self.inputs)
+        if isinstance(self.filter, GaussianSumFilter) and not (
+            self.is_seeking or self.liveness.live()
+        ):
+            self.filter = self.filter.merged()  # so that a long silence is quick to catch up with
         lost = self._steadied(names) - self._steadied(self.liveness.live())
         stopped = [name for name in system.robot.moving_states if name in lost]
         if stopped and not self.standing_by:

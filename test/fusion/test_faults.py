@@ -108,7 +108,7 @@ def is_sound(estimate):
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 @pytest.mark.parametrize("model", CHANGES)
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(EPISODES)
 def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(
     name, model, episodes

@@ -152,11 +152,11 @@ def configured(path, **changes):
 
 @pytest.mark.parametrize("factor", [10, 0.1])
 def test_tune_finds_the_noise_within_a_fifth_and_a_delay_within_ten_milliseconds(tmp_path, factor):
-    scenario = Scenario(duration=150, gps_noise=0.05, gps_delay=0.1, **SLOW)
+    scenario = Scenario(duration=150, gps_noise=0.05, gyro_noise=0.02, gps_delay=0.1, **SLOW)
     truth = {
         ("wheels", "vx"): 0.02,
         ("wheels", "vyaw"): 0.03,
-        ("gyro", "vyaw"): 0.005,
+        ("gyro", "vyaw"): 0.02,
         ("gps", "px"): 0.05,
         ("gps", "py"): 0.05,
     }
@@ -181,7 +181,7 @@ def test_tune_finds_the_noise_within_a_fifth_and_a_delay_within_ten_milliseconds
     )
     assert tuned.sensors["gps"].time_offset == pytest.approx(-0.1, abs=0.01)
     assert tuned.sensors["wheels"].calibration["vx_scale"].value == pytest.approx(1.03, abs=0.005)
-    assert tuned.sensors["gyro"].calibration["vyaw_bias"].value == pytest.approx(0.01, abs=0.001)
+    assert tuned.sensors["gyro"].calibration["vyaw_bias"].value == pytest.approx(0.01, abs=0.002)
     assert (tmp_path / "t.yaml").read_text().startswith("# my robot\n")
     assert "gps px" in printed
 

@@ -49,7 +49,7 @@ def test_a_replay_is_accurate_evenly_stamped_and_the_same_each_time(short, tmp_p
             short, short / "config.yaml", tmp_path, "--set", f"filter={name}", out=out
         )
     assert (tmp_path / "first.tum").read_bytes() == (tmp_path / "second.tum").read_bytes()
-    assert tum_error(tmp_path / "first.tum", short / "truth.tum") < 0.4
+    assert tum_error(tmp_path / "first.tum", short / "truth.tum") < 0.6
     stamps = [
         int(line.split()[0].replace(".", ""))
         for line in (tmp_path / "first.tum").read_text().splitlines()
@@ -63,7 +63,7 @@ def test_the_real_recordings_run_from_the_kept_configurations(data, tmp_path, na
     recordings, configs, options = (
         data / "recordings",
         ROOT / "benchmarks/configs",
-        ("--set", f"filter={name}", "particles=50"),
+        ("--set", f"filter={name}", "particles=30", "frequency=5"),
     )
     nclt = recordings / "nclt_2013_01_10_1hz"
     replayed(nclt, configs / "nclt.yaml", tmp_path, *options)

@@ -140,9 +140,7 @@ def _faults_of(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
         yield f"there is no transform to its frame {topic.child_frame or topic.frame}; publish one"
     if topic.type == names.IMU:
         yield from _gravity_faults(topic, mount)
-    used = topic.live(
-        fields.TWIST + fields.ACCELERATION if topic.type != names.FIX else ["px", "py"]
-    )
+    used = topic.live(fields.TWIST if topic.type != names.FIX else ["px", "py"])
     if unstated := [name for name in used if not topic.signals[name].stated]:
         yield f"it states no covariance for {', '.join(unstated)}; give the sensor a noise"
     ratios = {

@@ -13,7 +13,7 @@ from kf_estimator.offline.tuning.knobs import Knob
 from kf_estimator.offline.tuning.scoring import Scorer, losses
 from kf_estimator.offline.tuning.tuner import Tuning, tune
 
-_ROUNDS = 3
+_ROUNDS = 4
 _MOST_FRAMES = 6
 _NOTABLE_DELAY, _NOTABLE_FACTOR = 0.02, 2.0
 

@@ -1,7 +1,7 @@
 """Maximum a posteriori turns of the knobs, in few passes.
 
-One pass for each knob gives the slope of every innovation and of its log variance. The score of
-that linear model is then minimised within a trust region, at no cost in passes. That converges in
+One pass for each knob gives the slope of every innovation and of its variance. The score of
+that simple model is then minimised within a trust region, at no cost in passes. That converges in
 a handful of rounds, where a general optimiser would take hundreds.
 """
 
@@ -26,9 +26,10 @@ from kf_estimator.offline.tuning.scoring import Pass, Scorer, loss_slopes, losse
 
 _NUDGE = 0.15
 _FIRST_REACH = 1.5
+_LEAST_FACTOR = 0.02  # by which one round may expect a variance to shrink
 _WORTH_A_ROUND = 1.0  # in log-likelihood
 _WORTH_A_CHANGE = 1.5
-_MOST_SCORED = 10_000  # readings of one sensor; more would only slow the linear model
+_MOST_SCORED = 10_000  # readings of one sensor; more would only slow the simple model
 
 
 class Scores(NamedTuple):
@@ -120,26 +121,32 @@ class Fit:
                     turns, scores = proposals[best], tried[best]
                 if gains[best] < _WORTH_A_ROUND and (gains[best] > 0 or reach < _FIRST_REACH):
                     break
-                reach = reach if best == 0 and gains[0] > 0 else reach / 2
+                reach = reach if gains[best] > 0 else reach / 4
             return self._without_undetermined(turns, scores, passes)
 
     def _propose(self, turns: Array, scores: Scores, nudged: list[Scores], reach: float) -> Array:
         used = (self._fitted > 0) & np.isfinite(losses(*scores))
         weights, (innovations, log_variances) = self._fitted[used], (each[used] for each in scores)
         shifts = np.nan_to_num([each.innovations[used] - innovations for each in nudged]) / _NUDGE
-        growths = (
-            np.nan_to_num([each.log_variances[used] - log_variances for each in nudged]) / _NUDGE
-        )
+        growths = np.nan_to_num([each.log_variances[used] - log_variances for each in nudged])
         # A reading that changed places with another sensor's has a jump, which is no slope.
         limit = 20 * np.exp(log_variances / 2) + 20 * np.abs(innovations)
-        shifts, growths = np.clip(shifts, -limit, limit), np.clip(growths, -4, 4)
+        shifts, growths = np.clip(shifts, -limit, limit), np.clip(growths, -0.6, 0.6)
+        # A variance is a sum of squared sigmas, so one that is now too small to matter still shows
+        # where it would. Other knobs are taken to act on its logarithm.
+        is_sigma = np.array([[knob.is_sigma] for knob in self._knobs])
+        shares = np.expm1(growths) / np.expm1(2 * _NUDGE) * is_sigma
+        growths *= ~is_sigma / _NUDGE
 
         def cost(step: Array) -> tuple[float, Array]:
-            moved = innovations + step @ shifts, log_variances + step @ growths
-            pull, stretch = loss_slopes(*moved)
-            slope = shifts @ (weights * pull) + growths @ (weights * stretch)
-            total = weights @ losses(*moved) + self._surprise(turns + step)
-            return total, slope + (turns + step) / self._priors**2
+            factors = 1 + np.expm1(2 * step) @ shares
+            is_sound = factors > _LEAST_FACTOR
+            factors = np.maximum(factors, _LEAST_FACTOR)
+            moved = innovations + step @ shifts, log_variances + step @ growths + np.log(factors)
+            pull, stretch = (weights * each for each in loss_slopes(*moved))
+            slope = shifts @ pull + growths @ stretch + (turns + step) / self._priors**2
+            slope += 2 * np.exp(2 * step) * (shares @ (stretch * is_sound / factors))
+            return weights @ losses(*moved) + self._surprise(turns + step), slope
 
         bounds = [
             (max(-reach, knob.bounds[0] - turn), min(reach, knob.bounds[1] - turn))

@@ -44,6 +44,10 @@ class Knob:
     sensor: str = ""
     is_delay: bool = False
 
+    @property
+    def is_sigma(self) -> bool:
+        return not self.is_delay and not next(iter(self.starts)).endswith(".time")
+
     def values(self, turn: float) -> dict[str, float]:
         if self.is_delay:
             return {key: start + 0.1 * turn for key, start in self.starts.items()}

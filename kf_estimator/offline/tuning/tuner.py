@@ -19,7 +19,7 @@ from kf_estimator.offline.tuning.fitting import Fit
 from kf_estimator.offline.tuning.knobs import Knob, changes, find_knobs
 from kf_estimator.offline.tuning.scoring import Pass, Scorer
 
-ROUNDS = 7
+ROUNDS = 8
 
 _WORTH_A_NEW_FILE = 2.0  # in log-likelihood of the held-out readings
 _LEAST_DELAY = 0.003
