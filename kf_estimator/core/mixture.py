@@ -144,7 +144,8 @@ class MarginalizedParticleFilter(GaussianSumFilter):
         variances = self.covariances[:, self._sampled, self._sampled].max(axis=0)
         is_wide = variances > self._limits
         if is_wide.any():
-            self._sample(self._sampled[is_wide], 0.5 * (self._limits / variances)[is_wide])
+            shares = 0.5 * self._limits[is_wide] / variances[is_wide]  # floored, against rounding
+            self._sample(self._sampled[is_wide], np.maximum(shares, 1e-6))
         status = super()._predict(dt, u)
         if status:
             self.__dict__ = before
@@ -165,7 +166,8 @@ class MarginalizedParticleFilter(GaussianSumFilter):
         if effective_size(self.weights) > 3 * len(coordinates):
             draws = draws @ np.linalg.inv(square_root((draws.T * self.weights) @ draws))
         for index, kept, draw in zip(coordinates, kept_shares, draws.T, strict=True):
-            sigmas = np.sqrt(np.maximum(covariances[:, index, index], 1e-300))
+            variances = covariances[:, index, index]
+            sigmas = np.sqrt(np.where(variances > 0, variances, np.inf))
             directions = math.sqrt(1 - kept) * covariances[:, index] / sigmas[:, None]
             steps += draw[:, None] * directions
             covariances -= directions[:, :, None] * directions[:, None, :]

@@ -17,6 +17,7 @@ from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.health import Health, Ledger
+from kf_estimator.fusion.locating import set_pose
 from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import PoseReading, Reading
 from kf_estimator.fusion.robot_system import RobotSystem
@@ -195,7 +196,7 @@ class Estimator:
             assert isinstance(track, RobotTrack)
             if track.is_started:
                 track.advance(event.stamp)
-            track.set_pose(*event.reading)
+            set_pose(track, *event.reading)
             return
         if track.is_started and event.stamp - track.stamp > _LONGEST_GAP:
             track.advance(track.stamp + 60 * SECOND)  # by now all is stale, and at rest

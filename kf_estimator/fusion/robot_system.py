@@ -223,7 +223,9 @@ class RobotSystem(System):
                 f"each particle is a Kalman filter here, so {_MAX_PARTICLES} is the most"
             )
         width = _POSITION_WIDTH_AMONG_BEACONS if self.has_beacons else _POSITION_WIDTH
-        sampled = {"yaw": _HEADING_WIDTH, "px": width, "py": width}
+        # A position that nothing measures cannot bend any model.
+        sampled = {"yaw": _HEADING_WIDTH}
+        sampled.update({name: width for name in ("px", "py") if name in self.sought})
         return core.MarginalizedParticleFilter(
             self.process, mean, covariance, sampled=sampled, particles=count, seed=self.config.seed
         )

@@ -14,7 +14,7 @@ from kf_estimator.fusion.readings import ImuReading
 from kf_estimator.fusion.sensors.base import turned, unit
 from kf_estimator.fusion.sensors.channel import Geometry
 from kf_estimator.fusion.sensors.poses import PosedSensor, is_absent, orientation_of
-from kf_estimator.fusion.standing import observe_stillness
+from kf_estimator.fusion.standing import learn_from_standing, observe_stillness
 from kf_estimator.models import fields, robot
 
 if TYPE_CHECKING:
@@ -135,6 +135,6 @@ class InertialImuSensor(ImuSensor):
 
     def fuse(self, reading: ImuReading, stamp: int, track: RobotTrack) -> None:
         if track.standing_by:
-            track.learn_from_standing(track.liveness.period(self.name))
+            learn_from_standing(track, track.liveness.period(self.name))
         if self._pose is not None:
             track.attempt(self._fuse_orientation, reading, stamp)
