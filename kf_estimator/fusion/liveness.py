@@ -59,4 +59,5 @@ class Liveness:
         return self._heard[name][_PERIOD] if name in self._heard else _FIRST_PERIOD
 
     def deadline(self, name: str) -> int:
-        return self._heard[name][_DEADLINE] if name in self._heard else NEVER
+        heard = self._heard.get(name)
+        return heard[_DEADLINE] if heard else NEVER

@@ -69,7 +69,7 @@ class RobotTrack(Track):
 
     def apply(self, name: str, reading: Reading, stamp: int) -> Outcome:
         self.sensor = name
-        if name in self.liveness.stale and self.system.sensors[name].starts_estimate:
+        if stamp > self.liveness.deadline(name) and self.system.sensors[name].starts_estimate:
             self.advance(stamp)
             recovery.resume(self)
         outcome = super().apply(name, reading, stamp)
