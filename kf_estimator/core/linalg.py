@@ -12,7 +12,7 @@ import numpy as np
 
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.native import Matrix, Vector, flat, inlined, inner, kernel, scratch
-from kf_estimator.core.native.simd import add_1, add_4, add_8
+from kf_estimator.core.native.simd import add_up_to_2, add_up_to_4, add_up_to_8, add_up_to_16
 
 # A pivot this small beside its diagonal entry is rounding; one this negative is not.
 _ROUNDING = 4e-15
@@ -84,17 +84,18 @@ def _accumulate(
 ) -> None:
     """target += scale · L · right, for L[i, k] at offset + i · row_stride + k · stride."""
     rows, columns = target.shape
-    width = 8 if columns >= 8 else 4 if columns >= 4 else 1
-    for start in range(0, columns, width):
-        column = min(start, columns - width)
+    for column in range(0, columns, 16):
+        count = min(columns - column, 16)
         for i in range(rows):
-            place, first, skipped = i * columns + column, offset + i * row_stride, start - column
-            if width == 8:
-                add_8(target, place, scale, left, first, stride, right, column, skipped)
-            elif width == 4:
-                add_4(target, place, scale, left, first, stride, right, column, skipped)
+            place, first = i * columns + column, offset + i * row_stride
+            if count > 8:
+                add_up_to_16(target, place, scale, left, first, stride, right, column, count)
+            elif count > 4:
+                add_up_to_8(target, place, scale, left, first, stride, right, column, count)
+            elif count > 2:
+                add_up_to_4(target, place, scale, left, first, stride, right, column, count)
             else:
-                add_1(target, place, scale, left, first, stride, right, column, skipped)
+                add_up_to_2(target, place, scale, left, first, stride, right, column, count)
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, Indices
-from kf_estimator.core.densities import Density
+from kf_estimator.core.densities import Density, normal_draws
 from kf_estimator.core.evaluation import evaluate_many
 from kf_estimator.core.filter import DONE, NOT_FINITE
 from kf_estimator.core.linalg import add_scaled, all_finite, fill, square_root
@@ -90,7 +90,7 @@ class ParticleFilter(WeightedPointFilter):
 
         def jitter(number: int, rows: slice) -> bool:
             first(rows)
-            draws = self._generators[number].standard_normal((len(factor), rows.stop - rows.start))
+            draws = normal_draws(self._generators[number], len(factor), rows.stop - rows.start)
             return _scatter(points[rows], self.space.layout, draws, factor)
 
         return all(in_parallel(jitter, len(points)))

@@ -93,7 +93,7 @@ class WeightedPointFilter(Filter):
         if not np.isfinite(spread).all() or np.isinf(z).any():
             return NOT_FINITE
         # Noise of infinite variance leaves NIS and the gate without meaning, and both zero.
-        _judge(native, z, expected, spread + np.nan_to_num(noise, nan=1e300), record)
+        _judge(native, z, expected, spread + np.where(np.isnan(noise), 1e300, noise), record)
         if record[WEIGHT] == 0.0:
             return DONE
 

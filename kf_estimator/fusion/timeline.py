@@ -11,6 +11,7 @@ from kf_estimator.fusion.track import Outcome, Track
 
 MAX_EVENTS = 200_000
 _EVENTS_PER_CHECKPOINT = 64
+_USUALLY_LATE = 3 * SECOND  # for so long after a rewind, more are prepared for
 _SLACK = SECOND // 2  # kept beyond the history, so that forgetting is done in batches
 
 
@@ -33,7 +34,7 @@ class Timeline:
         self._track, self._apply = track, apply
         self._events: list[Event] = []
         self._keys: list[tuple[int, int, str]] = []
-        self._applied = 0
+        self._applied = self._rewound_to = 0
         self._checkpoints: list[tuple[int, Track]] = [(0, track.copy())]
         self._coasting: Track | None = None
 
@@ -65,6 +66,7 @@ class Timeline:
         while self._checkpoints[-1][0] > index:
             self._checkpoints.pop()
         self._applied, track = self._checkpoints[-1]
+        self._rewound_to = self._events[index].stamp
         self._track, self._coasting = track.copy(), None
 
     def fused_until(self, stamp: int) -> Track:
@@ -74,12 +76,12 @@ class Timeline:
             self._rewind(end)
         if end > self._applied:
             self._coasting = None
-        was_new = False
+        was_new, expects_late = False, stamp - self._rewound_to < _USUALLY_LATE
         for index in range(self._applied, end):
             event, unsaved = self._events[index], index - self._checkpoints[-1][0]
             # Where one late reading went in, that sensor's next will go in soon after.
             is_seam = index == self._applied or (was_new and event.outcome is not None)
-            if unsaved >= _EVENTS_PER_CHECKPOINT or (is_seam and unsaved):
+            if unsaved >= _EVENTS_PER_CHECKPOINT or (is_seam and unsaved and expects_late):
                 self._checkpoints.append((index, self._track.copy()))
             was_new = event.outcome is None
             self._apply(self._track, event)

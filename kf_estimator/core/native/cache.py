@@ -8,11 +8,13 @@ import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^(?:from|import) kf_estimator\.([\w.]+) (?:import|as) ", re.MULTILINE)
@@ -48,17 +50,23 @@ def _fingerprint(path: Path) -> str:
     return digest.hexdigest()[:16]
 
 
-@contextlib.contextmanager
-def cache_for(function: Callable[..., Any]) -> Iterator[bool]:
-    """Point numba at this function's cache folder, and yield whether there is one."""
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load without first importing all that numba can compile, a third of a node's start."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    """Return numba's cache of a function, in a folder that is named for its source."""
     root = cache_root()
     if root is None:
-        yield False
-        return
+        return NullCache()
     config: Any = numba.config
     previous = config.CACHE_DIR
     config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
     try:
-        yield True
+        return _Cache(function)
     finally:
         config.CACHE_DIR = previous

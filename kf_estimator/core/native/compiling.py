@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from kf_estimator.core.native.cache import cache_for
@@ -25,11 +26,9 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
-    with cache_for(function) as cache:
-        return cast(
-            Function,
-            numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
-        )
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher._cache = cache_for(function)
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
@@ -79,9 +78,10 @@ class Routine:
 
     @functools.cached_property
     def address(self) -> int:
-        with cache_for(self._function) as cache:
-            decorate = numba.cfunc(signature_of(self._function), cache=cache, **_OPTIONS)
-            self._compiled = decorate(self._function)
+        signature = signature_of(self._function)
+        self._compiled = CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS)
+        self._compiled._cache = cache_for(self._function)
+        self._compiled.compile()
         return int(self._compiled.address)
 
 

@@ -1,7 +1,7 @@
 """The inner loop of every matrix product, in vector instructions.
 
 LLVM's own vectoriser prepares for long loops, and on rows of 15 numbers it spends more on that
-than it gains. Here a block of a result's row stays in registers while it is summed.
+than it gains. Here a span of a result's row stays in registers while it is summed.
 """
 
 from __future__ import annotations
@@ -24,10 +24,10 @@ def _splat(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_LANE, width), None))
 
 
-def _block_adder(width: int) -> Any:
+def _span_adder(width: int) -> Any:
     lanes = ir.VectorType(_DOUBLE, width)
 
-    def add_block(
+    def add_span(
         typing_context: Any,
         target: Any,
         place: Any,
@@ -37,50 +37,51 @@ def _block_adder(width: int) -> Any:
         stride: Any,
         right: Any,
         column: Any,
-        skipped: Any,
+        count: Any,
     ) -> Any:
-        """target[place:] += scale · Σₖ left[first + k · stride] · right[k, column:], for one block.
+        """target[place:] += scale · Σₖ left[first + k · stride] · right[k, column:], `count` long.
 
-        Indices are flat. The block's first `skipped` lanes are left alone, so that the last block
-        of a row can overlap the one before it.
+        Indices are flat. The span's first and last `width` numbers are a block each; where those
+        overlap, both give the same result.
         """
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            _, place, scale, _, first, stride, _, column, skipped = arguments
+            _, place, scale, _, first, stride, _, column, count = arguments
             target, left, right = (
                 context.make_array(signature.args[i])(context, builder, arguments[i])
                 for i in (0, 3, 6)
             )
             rows, columns = cgutils.unpack_tuple(builder, right.shape)
 
-            def lanes_at(array: Any, index: Any) -> Any:
-                return builder.bitcast(builder.gep(array.data, [index]), lanes.as_pointer())
+            def blocks_at(array: Any, index: Any) -> list[Any]:
+                starts = index, builder.add(index, builder.sub(count, _WORD(width)))
+                places = (builder.gep(array.data, [start]) for start in starts)
+                return [builder.bitcast(each, lanes.as_pointer()) for each in places]
 
-            total = cgutils.alloca_once(builder, lanes)
-            builder.store(lanes(None), total)
+            def plus_scaled(base: Any, factor: Any, block: Any) -> Any:
+                factors, values = _splat(builder, factor, width), builder.load(block, align=8)
+                term = builder.fmul(factors, values, flags=_FUSED)
+                return builder.fadd(builder.load(base, align=8), term, flags=_FUSED)
+
+            totals = [cgutils.alloca_once_value(builder, lanes(None)) for _ in range(2)]
             with cgutils.for_range(builder, rows) as loop:
                 index = builder.add(first, builder.mul(loop.index, stride))
                 factor = builder.load(builder.gep(left.data, [index]))
                 with builder.if_then(builder.fcmp_unordered("!=", factor, _DOUBLE(0))):
                     index = builder.add(column, builder.mul(loop.index, columns))
-                    row = builder.load(lanes_at(right, index), align=8)
-                    term = builder.fmul(_splat(builder, factor, width), row, flags=_FUSED)
-                    builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
-            numbers = ir.VectorType(_WORD, width)(list(range(width)))
-            is_new = builder.icmp_signed(">=", numbers, _splat(builder, skipped, width))
-            old = builder.load(lanes_at(target, place), align=8)
-            new = builder.fadd(
-                old, builder.fmul(_splat(builder, scale, width), builder.load(total))
-            )
-            builder.store(builder.select(is_new, new, old), lanes_at(target, place), align=8)
+                    for total, block in zip(totals, blocks_at(right, index), strict=True):
+                        builder.store(plus_scaled(total, factor, block), total)
+            olds = blocks_at(target, place)
+            news = [plus_scaled(old, scale, total) for old, total in zip(olds, totals, strict=True)]
+            for old, new in zip(olds, news, strict=True):
+                builder.store(new, old, align=8)
             return context.get_dummy_value()
 
         word = types.int64
-        return types.none(
-            target, word, types.float64, left, word, word, right, word, word
-        ), generate
+        taken = target, word, types.float64, left, word, word, right, word, word
+        return types.none(*taken), generate
 
-    return intrinsic(add_block)
+    return intrinsic(add_span)
 
 
-add_1, add_4, add_8 = map(_block_adder, (1, 4, 8))
+add_up_to_2, add_up_to_4, add_up_to_8, add_up_to_16 = map(_span_adder, (1, 2, 4, 8))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from kf_estimator.fusion.robot_track import RobotTrack
 
 INERTIAL_FIELDS = fields.ANGULAR_VELOCITY + fields.ACCELERATION
+_GRAVITY_SAMPLES = 20
 
 
 class ImuSensor(PosedSensor):
@@ -63,7 +64,7 @@ class ImuSensor(PosedSensor):
         assert self._force is not None
         place, turn = self.mount(reading.frame, stamp)
         gravity = self.robot.gravity if self.settings.has_gravity else 0.0
-        if gravity and (up := self._stated_up(reading, stamp)):
+        if gravity and (up := self._stated_up(reading)):
             force, gravity = rot.shifted(force, -gravity, up), 0.0
         force = turned(turn, force)
         if not self.robot.is_planar and gravity and not track.is_level:
@@ -72,26 +73,29 @@ class ImuSensor(PosedSensor):
         geometry = Geometry(place, turn, turn, track.imu_position)
         track.update(self._force.measure(force, covariance, geometry, (gravity,)))
 
-    def _stated_up(self, reading: ImuReading, stamp: int) -> Triple | None:
+    def _stated_up(self, reading: ImuReading) -> Triple | None:
         """Return the vertical by the IMU's own orientation, which follows slopes and bumps."""
         orientation = reading.orientation
         if orientation is None or is_absent(orientation, reading.orientation_covariance):
             return None
         if orientation == rot.IDENTITY or not 0.5 < math.hypot(*orientation) < 2:
             return None  # a message's default, from a driver that fills in none
-        attitude = rot.compose(self.world("", stamp).rotation, unit(orientation))
-        return rot.rotate(rot.inverse(attitude), (0.0, 0.0, 1.0))
+        down = self.settings.convention == "ned"
+        return rot.rotate(rot.inverse(unit(orientation)), (0.0, 0.0, -1.0 if down else 1.0))
 
     def _check_gravity(self, track: RobotTrack, force: Triple, gravity: float) -> None:
         """Compare the first readings with what a robot on its wheels would feel."""
         key = f"{self.name}.gravity"
-        count, total = track.memory.get(key, (0, rot.ZERO))
-        if count < 20 and math.hypot(*force) < 1e3:
-            count, total = track.memory[key] = count + 1, rot.shifted(total, 1 / 20, force)
-        if count == 20 and math.dist(total, (0.0, 0.0, gravity)) > 0.6 * self.robot.gravity:
-            felt = ", ".join(f"{value:.1f}" for value in total)
-            detail = f"at the start it felt ({felt}) m/s² on the base, not (0, 0, {gravity:.1f})"
-            track.note(Problem.GRAVITY, detail)
+        count, mean, fault = track.memory.get(key) or (0, rot.ZERO, "")
+        if count < _GRAVITY_SAMPLES and math.hypot(*force) < 1e3:
+            count, mean = count + 1, rot.shifted(mean, 1 / _GRAVITY_SAMPLES, force)
+            is_off = math.dist(mean, (0.0, 0.0, gravity)) > 0.6 * self.robot.gravity
+            if count == _GRAVITY_SAMPLES and is_off:
+                felt = ", ".join(f"{value:.1f}" for value in mean)
+                fault = f"at the start it felt ({felt}) m/s² on the base, not (0, 0, {gravity:.1f})"
+            track.memory[key] = count, mean, fault
+        if fault:
+            track.note(Problem.GRAVITY, fault)
 
 
 class InertialImuSensor(ImuSensor):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -29,6 +30,14 @@ class _Previous(NamedTuple):
     covariance: Covariance
     speed: float
     rate: float
+
+
+@functools.lru_cache(maxsize=64)
+def _placement(mount: Transform, world: rot.Quaternion | None) -> tuple[Geometry, rot.Quaternion]:
+    """Return the geometry, and the rotation that undoes the mount; an IMU has no `world`."""
+    # A message's variances are of the sensor's roll and pitch, which its mount may swap.
+    level = rot.about_z(rot.heading(mount.rotation))
+    return Geometry(mount.translation, world or level, level), rot.inverse(mount.rotation)
 
 
 class PosePart:
@@ -78,12 +87,9 @@ class PosePart:
         world = sensor.world(reading.frame, stamp) if origin is None else origin
         if world is not SAME:
             pose = world.then(pose)
-        arguments = rot.compose(pose.rotation, rot.inverse(mount.rotation))
+        geometry, unmount = _placement(mount, world.rotation if self._has_position else None)
         values = pose.translation + rot.ZERO if self._has_position else rot.ZERO
-        # A message's variances are of the sensor's roll and pitch, which its mount may swap.
-        level = rot.about_z(rot.heading(mount.rotation))
-        rotations = (world.rotation, level) if self._has_position else (level, level)
-        geometry = Geometry(mount.translation, *rotations)
+        arguments = rot.compose(pose.rotation, unmount)
         track.update(self._channel.measure(values, reading.covariance, geometry, arguments))
 
     def _attitude(self, reading: PoseReading) -> rot.Quaternion:
