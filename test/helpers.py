@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from kf_estimator import (
     ImuReading,
     OdometryReading,
     PoseReading,
+    RangeReading,
     TwistReading,
     cli,
     make_settings,
@@ -23,6 +25,7 @@ ROOT = Path(__file__).parents[1]
 SECOND = 10**9
 START = simulator.START
 ZERO, LEVEL = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
+BEACONS = {"a": [-20.0, 10.0], "b": [30.0, -15.0], "c": [10.0, 40.0], "d": [-25.0, -30.0]}
 
 
 def at(seconds):
@@ -85,6 +88,20 @@ def simulated_estimator(changes=None):
     for frame, mount in simulator.MOUNTS.items():
         made.frames.add("base_link", frame, mount)
     return made
+
+
+def ranges(simulation, beacons, scale=1.0, bias=0.0, moved=lambda t: (0, 0), sigma=0.1, every=125):
+    generator, names = np.random.default_rng(0), list(beacons)
+    for count, k in enumerate(range(0, len(simulation.stamps), every)):
+        name, stamp = names[count % len(names)], int(simulation.stamps[k])
+        distance = math.dist(
+            np.add([simulation.x[k], simulation.y[k]], moved(k / 1000)), beacons[name]
+        )
+        yield (
+            stamp,
+            "ranges",
+            RangeReading(stamp, name, generator.normal(scale * distance + bias, sigma), 0.01),
+        )
 
 
 def follow(target, arrivals, rate=10):

@@ -89,8 +89,11 @@ def _print(tuning: Tuning) -> None:
         if not knob.is_delay:
             kind = " (times the stated)" if ".noise_scale." in key else ""
             print(f"  {knob.label}{kind}: {start:.3g} -> {tuning.values[key]:.3g}")
+        if knob.label in tuning.widened:
+            factor = tuning.widened[knob.label]
+            print(f"    that is {factor:.1f} times its scatter, since its errors repeat")
     for key, value in tuning.values.items():
-        if key.endswith(("time_offset", ".value")):
+        if key.endswith(("time_offset", ".value", ".tail")):
             name = key.removeprefix("sensors.").removesuffix(".value").replace(".calibration", "")
             print(f"  {name}: {value:g}")
     if tuning.undetermined:

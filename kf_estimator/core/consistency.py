@@ -21,6 +21,16 @@ def chi_square_quantile(probability: float, degrees_of_freedom: float) -> float:
     return 2 * float(gammaincinv(degrees_of_freedom / 2, probability))
 
 
+@functools.lru_cache(maxsize=1024)
+def nis_quantile(probability: float, degrees_of_freedom: int, tail: float) -> float:
+    """Of Gaussian innovations, or of Student's with a `tail`, whose NIS follows Fisher's F."""
+    if probability >= 1 or not tail:
+        return chi_square_quantile(probability, degrees_of_freedom)
+    from scipy.special import fdtri
+
+    return degrees_of_freedom * float(fdtri(degrees_of_freedom, tail, probability))
+
+
 def chi_square_bounds(
     degrees_of_freedom: int, samples: int = 1, confidence: float = 0.95
 ) -> tuple[float, float]:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import EMPTY, Array, as_covariance, as_vector, covariance_fault
-from kf_estimator.core.consistency import chi_square_quantile
+from kf_estimator.core.consistency import nis_quantile
 from kf_estimator.core.densities import Density, is_density
 from kf_estimator.core.errors import ModelError
 from kf_estimator.core.evaluation import NativeModel, evaluate_many, linearize, linearize_at
@@ -272,7 +272,8 @@ class MeasurementModel(BaseModel):
         outputs: their names, or a `Space` if some are angles or rotations.
         gate: the probability with which a sound measurement passes, such as 0.999.
         gate_sigmas: instead, the Mahalanobis distance from which measurements are rejected.
-        tail: degrees of freedom of Student's t, such as 5. Surprising measurements then count less.
+        tail: degrees of freedom of Student's t, such as 5. Surprising measurements then count less,
+            and `gate` is a probability under that distribution.
     """
 
     def __init__(
@@ -324,8 +325,9 @@ def _outlier_rule(
     if not all(value is None or value > 0 for value in (gate_sigmas, tail)):
         raise ValueError("gate_sigmas and tail must be positive")
     limit = math.inf if gate_sigmas is None else gate_sigmas * gate_sigmas
-    gates = [min(limit, chi_square_quantile(gate or 1.0, k)) for k in range(1, size + 1)]
-    return {"gates": [math.inf, *gates], "tail": tail if tail and tail < math.inf else 0.0}
+    tail = tail if tail and tail < math.inf else 0.0
+    gates = [min(limit, nis_quantile(gate or 1.0, k, tail)) for k in range(1, size + 1)]
+    return {"gates": [math.inf, *gates], "tail": tail}
 
 
 def check_jacobians(

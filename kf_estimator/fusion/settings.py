@@ -114,7 +114,8 @@ class SensorSettings:
     gate_sigmas: PerField = setting(None, "A gate as a Mahalanobis distance.", live=True, above=0.0)
     tail: float | None = setting(
         None,
-        "Degrees of freedom of Student's t, such as 5: outliers count less.",
+        "Degrees of freedom of Student's t, such as 5: outliers count less. It is 5 under the"
+        " inertial model, for a sensor that has the default gate.",
         live=True,
         least=1.0,
     )

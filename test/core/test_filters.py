@@ -303,6 +303,20 @@ def test_a_heavy_tail_divides_the_noise_by_students_weight(name):
     assert update.log_likelihood == pytest.approx(stats.t.logpdf(10, 5, scale=2))
 
 
+def test_with_a_heavy_tail_the_gate_is_at_students_quantile():
+    sensor, edge = core.LinearMeasurement(1, 3.0, gate=0.99, tail=5), 2 * stats.t.ppf(0.995, 5)
+    start = core.KalmanFilter(core.LinearProcess(1, 0), 0.0, 1.0)
+    assert [start.copy().update(sensor, k * edge).accepted for k in (0.99, 1.01)] == [True, False]
+
+
+def test_the_particles_noise_is_normal_and_independent():
+    still = core.LinearProcess(np.zeros((3, 3)), 4.0)
+    ours = core.ParticleFilter(still, np.zeros(3), 1.0, particles=50_001)
+    ours.predict()
+    assert min(stats.kstest(column / 2, "norm").pvalue for column in ours.points.T) > 0.01
+    assert_allclose(np.corrcoef(np.c_[ours.points, ours.points**2].T), np.eye(6), atol=0.02)
+
+
 @pytest.mark.parametrize("kind", [core.ParticleFilter, core.GridFilter])
 @pytest.mark.parametrize("noise", [0.01, stats.uniform(-0.2, 0.4)])
 def test_when_every_weight_underflows_the_filter_says_so_and_recovers(kind, noise):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from helpers import (
+    BEACONS,
     SECOND,
     at,
     estimator,
@@ -13,37 +14,23 @@ from helpers import (
     imu,
     position_errors,
     quaternion,
+    ranges,
     rms,
     simulated_estimator,
     twist,
 )
 
-from kf_estimator import PointReading, RangeReading
+from kf_estimator import ImuReading, PointReading, RangeReading
 from kf_estimator.core.rotations import wrap
 from kf_estimator.offline import simulator
 from kf_estimator.offline.simulator import Scenario, Simulation
 
 FILTERS = ["ekf", "ukf", "pf"]
-BEACONS = {"a": [-20.0, 10.0], "b": [30.0, -15.0], "c": [10.0, 40.0], "d": [-25.0, -30.0]}
 WHEELS = {"type": "odometry", "fields": ["vx", "vyaw"]}
 
 
 def with_readings(simulation, more):
     return sorted([*simulation.readings(), *more], key=lambda each: each[:2])
-
-
-def ranges(simulation, beacons, scale=1.0, bias=0.0, moved=lambda t: (0, 0)):
-    generator, names = np.random.default_rng(0), list(beacons)
-    for count, k in enumerate(range(0, len(simulation.stamps), 125)):
-        name, stamp = names[count % len(names)], int(simulation.stamps[k])
-        distance = math.dist(
-            np.add([simulation.x[k], simulation.y[k]], moved(k / 1000)), beacons[name]
-        )
-        yield (
-            stamp,
-            "ranges",
-            RangeReading(stamp, name, generator.normal(scale * distance + bias, 0.1), 0.01),
-        )
 
 
 @pytest.mark.parametrize("name", FILTERS)
@@ -261,3 +248,24 @@ def test_modelling_a_wandering_gnss_makes_the_covariance_honest():
             inside[key].extend(position_errors(estimates, simulation) < radii)
     assert np.mean(inside["with"]) > 0.85
     assert np.mean(inside["without"]) < 0.3
+
+
+def test_a_bump_that_puts_one_precise_fix_far_off_does_not_lose_an_inertial_robot():
+    simulation = Simulation(Scenario(duration=45, gps_noise=0.01, gps_rate=1, wheel_rate=0))
+
+    def bumped(reading):
+        is_hit = isinstance(reading, ImuReading) and at(30) < reading.stamp <= at(30.1)
+        return (
+            reading._replace(acceleration=(3.0, *reading.acceleration[1:])) if is_hit else reading
+        )
+
+    changes = {
+        "model": "inertial",
+        "sensors.gyro.fields": None,
+        "process_noise": {"velocity": 0.02},
+    }
+    arrivals = [(t, name, bumped(reading)) for t, name, reading in simulation.readings()]
+    assert (
+        position_errors(follow(simulated_estimator(changes), arrivals)[290:], simulation).max()
+        < 0.6
+    )

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, SECOND, command, succeed, tum_error
+from helpers import BEACONS, ROOT, SECOND, command, ranges, succeed, tum_error
 
 from kf_estimator import Transform, load_settings
 from kf_estimator.config.schema import flatten, nest, overridden
@@ -139,6 +139,31 @@ def test_wheels_that_are_noisy_at_rest_still_keep_a_parked_robot_from_turning(tm
         "replay", bag, "-c", tmp_path / "c.yaml", "-o", tmp_path / "o.tum", "--set", "frequency=1"
     )
     assert abs(math.degrees(2 * np.loadtxt(tmp_path / "o.tum")[-1, 6])) < 0.5
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.8])
+def test_tune_widens_a_beacons_noise_only_if_its_errors_repeat(tmp_path, memory):
+    """The long-run variance of a first-order autoregression is (1 + ρ) / (1 − ρ) times its own."""
+    simulation = Simulation(Scenario(duration=150, imu_rate=0, gps_rate=0, wheel_rate=10))
+    generator, errors = np.random.default_rng(0), dict.fromkeys(BEACONS, 0.0)
+    messages = [(t, "/odom", reading) for t, _, reading in simulation.readings()]
+    for stamp, _, reading in ranges(simulation, BEACONS, sigma=0.0, every=50):
+        name = reading.landmark
+        errors[name] = generator.normal(memory * errors[name], 0.1 * math.sqrt(1 - memory**2))
+        messages.append((stamp, "/ranges", reading._replace(range=reading.range + errors[name])))
+    write_bag(tmp_path / "bag", sorted(messages, key=lambda each: each[:2]), {})
+    sensors = {
+        "wheels": {"type": "odometry", "topic": "odom", "estimate": ["scale"]},
+        "ranges": {"type": "range", "topic": "ranges", "noise": 0.2},
+    }
+    (tmp_path / "c.yaml").write_text(block_text("/**", {"landmarks": BEACONS, "sensors": sensors}))
+    printed = succeed(
+        "tune", tmp_path / "bag", "-c", tmp_path / "c.yaml", "-o", tmp_path / "t.yaml"
+    )
+    tuned = load_settings(tmp_path / "t.yaml").sensors["ranges"]
+    expected = 0.1 * math.sqrt((1 + memory) / (1 - memory))
+    assert for_field(tuned.noise, "range") == pytest.approx(expected, rel=0.4 if memory else 0.1)
+    assert ("its errors repeat" in printed, tuned.tail) == (memory > 0, 5)
 
 
 def configured(path, **changes):

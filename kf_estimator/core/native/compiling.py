@@ -79,10 +79,11 @@ class Routine:
     @functools.cached_property
     def address(self) -> int:
         signature = signature_of(self._function)
-        self._compiled = CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS)
-        self._compiled._cache = cache_for(self._function)
-        self._compiled.compile()
-        return int(self._compiled.address)
+        compiled = cast(Any, CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS))
+        compiled._cache = cache_for(self._function)
+        compiled.compile()
+        self._compiled = compiled  # which owns the code
+        return int(compiled.address)
 
 
 routine = Routine

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from kf_estimator.core import Augmentation, MeasurementModel
@@ -14,7 +14,7 @@ from kf_estimator.fusion.frames import SAME, FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum
 from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.sensors import calibration
-from kf_estimator.fusion.sensors.channel import Channel
+from kf_estimator.fusion.sensors.channel import USUAL_TAIL, Channel, has_default_gate
 from kf_estimator.fusion.settings import OTHERS, SECOND, ConfigError, Settings, suggest
 from kf_estimator.models import fields
 from kf_estimator.models.robot import Robot, Sensing
@@ -173,8 +173,12 @@ class RobotSensor(Sensor):
         )
         reads = [*self.robot.coordinates_read(kind), *map(space.index, [*own.values(), *travel])]
         model = self._with_additive_states(system, model).reading_only(reads)
+        settings = self.settings
+        if self.robot.is_inertial and has_default_gate(settings) and settings.tail is None:
+            # An IMU drifts so fast that one fix lost to a bump puts the next outside the gate too.
+            settings = replace(settings, tail=USUAL_TAIL)
         channel = Channel(
-            *(f"{self.name}/{part}", self.settings, model, axes),
+            *(f"{self.name}/{part}", settings, model, axes),
             kind=kind,
             names=names,
             chosen=self.chosen,

@@ -24,11 +24,16 @@ from kf_estimator.models.robot import Sensing, mounted, rotation_matrix
 _LIMITS = {"velocity": 1e3, "angular_velocity": 1e2, "acceleration": 2e3}
 _GATED_BY_DEFAULT = ("gnss", "position", "range", "landmark")
 _DEFAULT_GATE = 0.9999
+USUAL_TAIL = 5.0
 
 
-def is_gated(settings: SensorSettings) -> bool:
-    by_default = settings.gate is None and settings.type in _GATED_BY_DEFAULT
-    return by_default or bool(settings.gate_sigmas) or (settings.gate or 1.0) < 1
+def has_gate(settings: SensorSettings) -> bool:
+    return has_default_gate(settings) or bool(settings.gate_sigmas) or (settings.gate or 1.0) < 1
+
+
+def has_default_gate(settings: SensorSettings) -> bool:
+    is_unset = settings.gate is None and settings.gate_sigmas is None
+    return is_unset and settings.type in _GATED_BY_DEFAULT
 
 
 class Measurement(NamedTuple):
@@ -88,8 +93,7 @@ class Channel:
             max(for_field(_LIMITS, field, 1e8) for field in self.fields) if kind else 1e100
         )
         distances = [for_field(settings.gate_sigmas, each, math.inf) for each in self.names]
-        has_default = settings.type in _GATED_BY_DEFAULT and settings.gate_sigmas is None
-        gate = settings.gate or (_DEFAULT_GATE if has_default else None)
+        gate = _DEFAULT_GATE if has_default_gate(settings) else settings.gate
         if gate or settings.tail or settings.gate_sigmas:
             model = model.with_outlier_rule(
                 gate=gate, gate_sigmas=min(distances), tail=settings.tail

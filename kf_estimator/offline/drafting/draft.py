@@ -202,6 +202,7 @@ class Drafter:
             has_gyro=has_gyro,
             has_compass=any(topic.live(["yaw"]) for topic in imus),
             has_bearings=bool(self._of_type("landmark")),
+            has_ranges=bool(self._of_type("range")),
             wander=min(
                 (topic.signals["px"].stated for topic in self._of_type("gnss")), default=0.0
             ),

@@ -11,12 +11,12 @@ import numpy as np
 
 from kf_estimator.config.writing import rounded
 from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.sensors.channel import USUAL_TAIL
 from kf_estimator.fusion.sensors.noise import fallback_sigma
 from kf_estimator.models import fields
 from kf_estimator.offline.drafting.findings import turn_rate
 from kf_estimator.offline.drafting.survey import Signal, TopicSurvey
 
-_TAIL = 5.0
 _RTK = 0.15  # metres of stated sigma, below which a receiver's error does not wander
 _POOR_FIX = 3.0  # metres of stated sigma
 _SLOW = 3.0  # samples of a rate per second, below which its integral is no heading
@@ -44,6 +44,7 @@ class Robot:
     has_gyro: bool
     has_compass: bool
     has_bearings: bool
+    has_ranges: bool
     wander: float
     """The least sigma that a GNSS receiver states."""
 
@@ -140,6 +141,9 @@ def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
             state: {"sigma": 0.02} for state in scales if state == "vx_scale" or not robot.has_gyro
         }
         entry.set("Fixes this poor must not bend the scales far.", calibration=priors)
+    elif robot.has_ranges and "vx_scale" in scales:
+        reason = "The ranges have a scale too, and the two could shrink the track together."
+        entry.set(reason, calibration={"vx_scale": {"sigma": 0.02}})
     if robot.has_bearings and "vx" in live and "vy" not in live:
         entry.keys["fields"] = ["vx", "vy", *live[1:]]
         entry.keys["noise"] = {**entry.keys.get("noise", {}), "vy": 0.02}
@@ -191,7 +195,7 @@ def _gnss(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
     if robot.model != "planar" and not len(topic.signals["pz"].values):
         entry.set("It gives no altitude.", fields=["px", "py"])
     if 0 < east.stated < _RTK:
-        entry.set("It states RTK accuracy.")
+        entry.set("It states RTK accuracy.", tail=USUAL_TAIL)
         return
     wander = rounded(max(east.stated, 2.0), 2)
     if not east.stated:
@@ -199,7 +203,7 @@ def _gnss(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
             "It states no covariance.",
             noise={"px": 1.0, "py": 1.0, **({} if robot.model == "planar" else {"pz": 2.0})},
         )
-    entry.set(tail=_TAIL)
+    entry.set(tail=USUAL_TAIL)
     entry.estimate("Without RTK its error wanders, and has outliers.", "drift")
     if wander > 2.0:
         entry.set(calibration={f"{name}_drift": {"sigma": wander} for name in ("px", "py")})
@@ -207,7 +211,7 @@ def _gnss(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> N
 
 def _position(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
     noise = max((topic.signals["px"].noise + topic.signals["py"].noise) / 2, _LEAST_NOISE["px"])
-    entry.set("The noise is as observed.", noise=rounded(noise, 2), tail=_TAIL)
+    entry.set("The noise is as observed.", noise=rounded(noise, 2), tail=USUAL_TAIL)
 
 
 def _range(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
@@ -219,7 +223,7 @@ def _range(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
         entry.set(
             "The noise is as observed.", noise=rounded(max(float(noise), _LEAST_NOISE["range"]), 2)
         )
-    entry.set(tail=_TAIL)
+    entry.set(tail=USUAL_TAIL)
     entry.estimate("Radios read long, and have outliers.", "scale", "bias")
 
 
@@ -230,7 +234,10 @@ def _landmark(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) 
         for n in ("range", "bearing")
     }
     entry.set(
-        "The noise is twice the observed.", fields=["range", "bearing"], noise=noise, tail=_TAIL
+        "The noise is twice the observed.",
+        fields=["range", "bearing"],
+        noise=noise,
+        tail=USUAL_TAIL,
     )
     entry.estimate("", "range_scale", "range_bias")
 

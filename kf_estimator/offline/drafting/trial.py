@@ -28,7 +28,7 @@ def try_out(capture: Capture, settings: Settings, progress: Callable[[int], obje
         drifts = any(state.endswith("_drift") for state in sensors[knob.sensor].priors)
         return ("drift of" if drifts else "noise of") in knob.label
 
-    return tune([capture], settings, progress, chosen=is_chosen, rounds=_ROUNDS, calibrates=False)
+    return tune([capture], settings, progress, chosen=is_chosen, rounds=_ROUNDS, is_final=False)
 
 
 def notable(tuning: Tuning, settings: Settings) -> Iterator[tuple[str, str, dict[str, float]]]:

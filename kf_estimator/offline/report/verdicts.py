@@ -50,8 +50,10 @@ def _of_channel(log: RunLog, channel: ChannelLog) -> Iterator[str]:
         factor = max(sizes[name] for name in loud)
         found = f"errors in {', '.join(loud)} are {factor:.2g} times what is expected"
         yield f"{found}; raise its noise, or run tune"
+    # Tuning widens the noise of beacons and landmarks whose errors repeat.
+    least = 0.1 if sensor.settings.type in ("range", "landmark") else 0.25
     # A sideways speed of zero is a constraint, whose errors are always small.
-    quiet = [name for name in sizes if sizes[name] < 0.25 and name not in ("vy", "vz")]
+    quiet = [name for name in sizes if sizes[name] < least and name not in ("vy", "vz")]
     if quiet and sensor.is_global:
         factor = 1 / max(*(sizes[name] for name in quiet), 1e-3)
         found = f"errors in {', '.join(quiet)} are {math.floor(factor)} times smaller than expected"

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from kf_estimator.config.schema import with_changes
@@ -39,6 +40,9 @@ class Scores(NamedTuple):
     log_variances: Array
 
 
+Passes = Callable[[list[Array]], list[Scores]]
+
+
 class Fit:
     """`progress` is called after each pass."""
 
@@ -58,6 +62,7 @@ class Fit:
         )
         self._layout = first.series
         self._priors = np.array([knob.prior for knob in knobs])
+        self._bounds = np.array([knob.bounds for knob in knobs])
         weights, held_out = [], []
         for series in first.series.values():
             stride, width = self._stride(series.sensor), int((~series.is_constant).sum())
@@ -95,36 +100,53 @@ class Fit:
     def _surprise(self, turns: Array) -> float:
         return 0.5 * float(np.sum((turns / self._priors) ** 2))
 
-    def held_out_gain(self, scores: Scores) -> float:
-        return self._gain(self.start, scores, self._held_out)
+    def held_out_gain(self, tuned: Settings) -> float:
+        """Judge new settings as the robot will run them, with their gates."""
+        old, new = (self._scorer.run(each, is_gated=True) for each in (self._settings, tuned))
+        return self._gain(self._flattened(old), self._flattened(new), self._held_out)
 
-    def run(self, rounds: int) -> tuple[Array, Scores]:
+    def run(self, rounds: int) -> Array:
         """Return the turns, of which those that the data cannot determine are zero."""
-        turns, scores, reach = np.zeros(len(self._knobs)), self.start, _FIRST_REACH
+        every = np.ones(len(self._knobs), bool)
         with _workers(self) as run_all:
 
             def passes(candidates: list[Array]) -> list[Scores]:
                 return [(self._progress(), each)[1] for each in run_all(candidates)]
 
-            for _ in range(rounds):
-                nudged = passes(list(turns + _NUDGE * np.eye(len(turns))))
-                proposals = [self._propose(turns, scores, nudged, r) for r in (reach, reach / 3)]
-                tried = passes(proposals)
-                gains = [
-                    self._gain(scores, each, self._fitted)
-                    + self._surprise(turns)
-                    - self._surprise(at)
-                    for at, each in zip(proposals, tried, strict=True)
-                ]
-                best = int(np.argmax(gains))
-                if gains[best] > 0:
-                    turns, scores = proposals[best], tried[best]
-                if gains[best] < _WORTH_A_ROUND and (gains[best] > 0 or reach < _FIRST_REACH):
-                    break
-                reach = reach if gains[best] > 0 else reach / 4
-            return self._without_undetermined(turns, scores, passes)
+            turns, scores = self._climb(np.zeros(len(every)), self.start, every, rounds, passes)
+            kept, scores = self._without_undetermined(turns, scores, passes)
+            if kept.any() and (kept != turns).any():  # the others may make up for those
+                kept, scores = self._climb(kept, scores, kept != 0, 1, passes)
+            return kept
 
-    def _propose(self, turns: Array, scores: Scores, nudged: list[Scores], reach: float) -> Array:
+    def _climb(
+        self, turns: Array, scores: Scores, free: NDArray[np.bool_], rounds: int, passes: Passes
+    ) -> tuple[Array, Scores]:
+        reach, is_delay = _FIRST_REACH, np.array([knob.is_delay for knob in self._knobs])
+        for _ in range(rounds):
+            found = iter(passes(list(turns + _NUDGE * np.eye(len(turns))[free])))
+            nudged = [next(found) if is_free else scores for is_free in free]
+            far, near = (
+                self._propose(turns, scores, nudged, np.where(free, r, 0.0))
+                for r in (reach, reach / 3)
+            )
+            # Jitter in the stamps roughens the slopes, which makes the simple model's steps short.
+            bolder = [turns + (far - turns) * factor for factor in (2 + is_delay, 1 + 5 * is_delay)]
+            proposals = [far, near, *(np.clip(each, *self._bounds.T) for each in bolder)]
+            tried = passes(proposals)
+            gains = [
+                self._gain(scores, each, self._fitted) + self._surprise(turns) - self._surprise(at)
+                for at, each in zip(proposals, tried, strict=True)
+            ]
+            best = int(np.argmax(gains))
+            if gains[best] > 0:
+                turns, scores = proposals[best], tried[best]
+            if gains[best] < _WORTH_A_ROUND and (gains[best] > 0 or reach < _FIRST_REACH):
+                break
+            reach = reach if gains[best] > 0 else reach / 4
+        return turns, scores
+
+    def _propose(self, turns: Array, scores: Scores, nudged: list[Scores], reach: Array) -> Array:
         used = (self._fitted > 0) & np.isfinite(losses(*scores))
         weights, (innovations, log_variances) = self._fitted[used], (each[used] for each in scores)
         shifts = np.nan_to_num([each.innovations[used] - innovations for each in nudged]) / _NUDGE
@@ -148,27 +170,22 @@ class Fit:
             slope += 2 * np.exp(2 * step) * (shares @ (stretch * is_sound / factors))
             return weights @ losses(*moved) + self._surprise(turns + step), slope
 
-        bounds = [
-            (max(-reach, knob.bounds[0] - turn), min(reach, knob.bounds[1] - turn))
-            for knob, turn in zip(self._knobs, turns, strict=True)
-        ]
+        bounds = np.clip(self._bounds - turns[:, None], -reach[:, None], reach[:, None])
         return turns + minimize(cost, np.zeros(len(turns)), jac=True, bounds=bounds).x
 
     def _without_undetermined(
-        self, turns: Array, scores: Scores, passes: Callable[[list[Array]], list[Scores]]
+        self, turns: Array, scores: Scores, passes: Passes
     ) -> tuple[Array, Scores]:
         """Return to its start each knob that the data hardly miss."""
         singly = passes(list(turns * (1 - np.eye(len(turns)))))
         costs = np.array([-self._gain(scores, each, self._fitted) for each in singly])
-        # Two knobs may each stand in for the other, so fewer are returned until the score holds.
         weak = sorted(np.flatnonzero(costs < _WORTH_A_CHANGE), key=costs.__getitem__)
-        while weak:
-            kept = turns.copy()
-            kept[weak] = 0.0
-            (without,) = passes([kept])
-            if -self._gain(scores, without, self._fitted) < _WORTH_A_CHANGE * (len(weak) + 1):
-                return kept, without
-            weak.pop()
+        # Two knobs may each stand in for the other, so they are returned one by one.
+        for index in (index for index in weak if turns[index]):
+            fewer = np.where(np.arange(len(turns)) == index, 0.0, turns)
+            (without,) = [singly[index]] if index == weak[0] else passes([fewer])
+            if -self._gain(scores, without, self._fitted) < _WORTH_A_CHANGE:
+                turns, scores = fewer, without
         return turns, scores
 
 

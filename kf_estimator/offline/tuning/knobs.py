@@ -97,6 +97,10 @@ def _process_knobs(system: System) -> Iterator[Knob]:
     return (Knob(f"process noise: {group}", starts) for group, starts in groups.items())
 
 
+def noise_label(sensor: str, names: Sequence[str]) -> str:
+    return f"{sensor}: noise of {', '.join(names)}"
+
+
 def _noise_knobs(settings: Settings, series: Series) -> Iterator[Knob]:
     name, sensor = series.sensor, settings.sensors[series.sensor]
     groups: dict[str, dict[str, float]] = defaultdict(dict)
@@ -111,11 +115,11 @@ def _noise_knobs(settings: Settings, series: Series) -> Iterator[Knob]:
         if sigma > 0 and not (is_constant and field != "vy"):
             groups[_KIN.get(field, field)][key] = scale if given is None else given
     for starts in groups.values():
-        label = ", ".join(key.rpartition(".")[2] for key in starts)
+        label = noise_label(name, [key.rpartition(".")[2] for key in starts])
         drifts = any(state.endswith("drift") for state in (*sensor.estimate, *sensor.calibration))
         # With no white noise left, a drifting sensor would be followed at every step.
         bounds = _MOSTLY_UPWARD if drifts else Knob.bounds
-        yield Knob(f"{name}: noise of {label}", starts, bounds=bounds, sensor=name)
+        yield Knob(label, starts, bounds=bounds, sensor=name)
 
 
 def _calibration_knobs(sensor: Sensor, is_input: bool) -> Iterator[Knob]:

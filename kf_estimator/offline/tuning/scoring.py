@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.results import INNOVATION
 from kf_estimator.fusion.estimate import Estimate
-from kf_estimator.fusion.sensors.channel import Channel, is_gated
+from kf_estimator.fusion.sensors.channel import Channel, has_gate
 from kf_estimator.fusion.settings import SECOND, Settings
 from kf_estimator.models.fields import ORIENTATION
 from kf_estimator.models.robot import ROBOT_MODELS
@@ -60,6 +60,8 @@ class Scorer:
         self._rows: dict[tuple[int, str], int] = {}
         self._withheld: set[tuple[int, str]] = set()
         held_out: dict[str, list[bool]] = defaultdict(list)
+        self.landmarks: dict[str, list[str]] = defaultdict(list)
+        """For each sensor, what each reading is of."""
         self._evidence: dict[str, float] = defaultdict(float)
         system = captures[0].estimator(settings).system
         self._drifting = {
@@ -76,6 +78,7 @@ class Scorer:
             for name, reading in stretch:
                 seconds = (reading.stamp - start) / SECOND
                 self._rows[id(reading), name] = len(held_out[name])
+                self.landmarks[name].append(getattr(reading, "landmark", ""))
                 held_out[name].append(int(_BLOCKS * seconds / max(duration, 1e-3)) % 3 == 1)
                 if (
                     name in self._drifting
@@ -92,12 +95,12 @@ class Scorer:
         most = self._evidence[sensor] if sensor in self._drifting else _MOST_EVIDENCE
         return min(1.0, most / len(self.held_out[sensor]))
 
-    def run(self, settings: Settings, *, withholds: bool = True) -> Pass:
+    def run(self, settings: Settings, *, withholds: bool = True, is_gated: bool = False) -> Pass:
         found: dict[str, tuple[str, Channel, list[int], list[Array], list[Array], list[Array]]] = {}
         calibration: dict[str, tuple[float, float]] = {}
         withheld = self._withheld if withholds else ()
         for capture in self._captures:
-            estimator = capture.estimator(_for_fitting(settings))
+            estimator = capture.estimator(_for_fitting(settings, is_gated))
             for stretch in capture.stretches:
                 track = estimator.new_track()
                 for event in estimator.in_order(stretch):
@@ -148,11 +151,11 @@ def _keep_surest(calibration: dict[str, tuple[float, float]], estimate: Estimate
             calibration[name] = float(value), float(sigma)
 
 
-def _for_fitting(settings: Settings) -> Settings:
+def _for_fitting(settings: Settings, is_gated: bool) -> Settings:
     """Swap gates for heavy tails, so that the score is smooth and a bad start loses no sensor."""
     sensors = {
         name: dataclasses.replace(sensor, gate=1.0, gate_sigmas=None, tail=sensor.tail or TAIL)
-        if is_gated(sensor)
+        if has_gate(sensor) and not is_gated
         else sensor
         for name, sensor in settings.sensors.items()
     }

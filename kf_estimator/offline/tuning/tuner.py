@@ -12,12 +12,14 @@ from kf_estimator.config.schema import with_changes
 from kf_estimator.config.writing import rounded
 from kf_estimator.core.arrays import Array
 from kf_estimator.fusion.sensors.calibration import default_prior, is_lasting
+from kf_estimator.fusion.sensors.channel import has_gate
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.fusion.system import System
 from kf_estimator.offline.capture import Capture
 from kf_estimator.offline.tuning.fitting import Fit
-from kf_estimator.offline.tuning.knobs import Knob, changes, find_knobs
-from kf_estimator.offline.tuning.scoring import Pass, Scorer
+from kf_estimator.offline.tuning.knobs import Knob, changes, find_knobs, noise_label
+from kf_estimator.offline.tuning.repeats import widenings
+from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
 
 ROUNDS = 8
 
@@ -35,6 +37,8 @@ class Tuning:
     turned: list[tuple[Knob, float]] = field(default_factory=list)
     undetermined: list[str] = field(default_factory=list)
     held_out_gain: float = 0.0
+    widened: dict[str, float] = field(default_factory=dict)
+    """By knob, the factor by which a noise was raised because its errors repeat."""
 
 
 def tune(
@@ -44,9 +48,12 @@ def tune(
     *,
     chosen: Callable[[Knob], bool] = lambda knob: True,
     rounds: int = ROUNDS,
-    calibrates: bool = True,
+    is_final: bool = True,
 ) -> Tuning:
-    """`progress` is called after each pass, with the most passes that there can be."""
+    """`progress` is called after each pass, with the most passes that there can be.
+
+    What is not `is_final` is only the fit: without calibration values, or noise made wider.
+    """
     scorer, system = Scorer(captures, settings), captures[0].estimator(settings).system
     first = scorer.run(settings)
     counts = {name: len(flags) for name, flags in scorer.held_out.items()}
@@ -55,22 +62,41 @@ def tune(
     if not knobs or not first.series:
         return Tuning(before, before)
 
-    total = rounds * (len(knobs) + 2) + len(knobs) + 1
+    total = (rounds + 1) * (len(knobs) + 4) + 2 * len(knobs)
     fit = Fit(scorer, settings, knobs, first, lambda: progress(total))
-    turns, scores = fit.run(rounds)
+    turns = fit.run(rounds)
     undetermined = [knob.label for knob, turn in zip(knobs, turns, strict=True) if not turn]
-    gain = fit.held_out_gain(scores)
+    values = _values(system, knobs, turns)
+    gain = fit.held_out_gain(with_changes(settings, values))
     if gain < _WORTH_A_NEW_FILE:
         return Tuning(before, before, undetermined=undetermined, held_out_gain=gain)
 
-    values = {key: rounded(value) for key, value in changes(knobs, turns).items()}
-    values = {k: v for k, v in values.items() if not k.endswith("time_offset")}
-    values |= _time_offsets(system, knobs, turns)
-    after = scorer.run(with_changes(settings, values), withholds=False)
-    if calibrates:
-        values |= _calibration(system, after)
+    after, widened = scorer.run(with_changes(settings, values), withholds=False), {}
+    if is_final:
+        widened = _widened(knobs, after, scorer)
+        turns = turns + np.log([widened.get(knob.label, 1.0) for knob in knobs])
+        values = _values(system, knobs, turns)
+        last = scorer.run(with_changes(settings, values), withholds=False) if widened else after
+        values |= _calibration(system, last)
     turned = [(knob, float(turn)) for knob, turn in zip(knobs, turns, strict=True) if turn]
-    return Tuning(before, after, values, turned, undetermined, gain)
+    undetermined = [label for label in undetermined if label not in widened]
+    return Tuning(before, after, values, turned, undetermined, gain, widened)
+
+
+def _values(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
+    turned = changes(knobs, turns).items()
+    values = {key: rounded(value) for key, value in turned if not key.endswith("time_offset")}
+    for name, sensor in system.config.sensors.items():
+        if has_gate(sensor) and not sensor.tail:  # its noise was fitted with one
+            values[f"sensors.{name}.tail"] = TAIL
+    return values | _time_offsets(system, knobs, turns)
+
+
+def _widened(knobs: Sequence[Knob], result: Pass, scorer: Scorer) -> dict[str, float]:
+    labels = {knob.label for knob in knobs}
+    found = widenings(result, scorer.landmarks)
+    factors = {noise_label(sensor, [name]): factor for sensor, name, factor in found}
+    return {label: factor for label, factor in factors.items() if label in labels}
 
 
 def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
