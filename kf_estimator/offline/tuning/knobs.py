@@ -18,6 +18,7 @@ from kf_estimator.offline.tuning.scoring import Pass, Series
 
 _WIDEST_FACTOR = 30.0
 _MOSTLY_UPWARD = -math.log(3), math.log(_WIDEST_FACTOR)
+_FIRM_PRIOR = 0.3
 _LONGEST_DELAY = 0.5
 # A drift that is slower than this looks like the truth for the whole of a recording.
 _DRIFT_TIMES = 2.0, 60.0
@@ -135,14 +136,13 @@ def _calibration_knobs(sensor: Sensor, is_input: bool) -> Iterator[Knob]:
             groups[fields.GROUP_OF[field], "bias walk"][f"{key}.walk"] = prior.walk
     for (fields_named, kind), starts in groups.items():
         label = f"{name}: {kind} of {fields_named}"
-        if kind != "drift time":
-            # Much of a drift is slower than any one bag, so a bag cannot show it to be small.
-            yield Knob(
-                label,
-                starts,
-                bounds=_MOSTLY_UPWARD if kind == "drift" else Knob.bounds,
-                sensor=name,
-            )
-            continue
-        low, high = (math.log(time / max(starts.values())) for time in _DRIFT_TIMES)
-        yield Knob(label, starts, 0.3, (min(low, 0.0), max(high, 0.0)), name)
+        if kind == "bias walk":
+            yield Knob(label, starts, sensor=name)
+        elif kind == "drift":
+            # Much of a drift is slower than any one bag, so a bag cannot show it to be small. And
+            # a heading's drift would explain the robot's own swerves as well as process noise does.
+            prior = _FIRM_PRIOR if fields_named == "yaw" else Knob.prior
+            yield Knob(label, starts, prior, _MOSTLY_UPWARD, name)
+        else:
+            low, high = (math.log(time / max(starts.values())) for time in _DRIFT_TIMES)
+            yield Knob(label, starts, _FIRM_PRIOR, (min(low, 0.0), max(high, 0.0)), name)
