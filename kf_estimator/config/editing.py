@@ -34,7 +34,8 @@ def with_values(document: Document, source: Source, values: Mapping[str, float],
         return document.text
 
     yaml = YAML()
-    yaml.preserve_quotes, yaml.allow_duplicate_keys, yaml.width = True, True, 100
+    yaml.preserve_quotes = yaml.allow_duplicate_keys = True
+    yaml.width = 120  # lines that grow a little stay whole; a matrix is still wrapped
     yaml.representer.add_representer(
         float,
         lambda representer, value: representer.represent_scalar(
@@ -48,7 +49,7 @@ def with_values(document: Document, source: Source, values: Mapping[str, float],
         for key, value in changes.items():
             _set(block, key.split("."), value)
         text = io.StringIO()
-        yaml.dump(root, text)
+        yaml.dump(root, text, transform=lambda dumped: dumped.replace(", \n", ",\n"))
     except YAMLError as error:
         raise InputError(f"{document.path}: it cannot be rewritten: {error}") from None
     _verify(text.getvalue(), path, source, values)

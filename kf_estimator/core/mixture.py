@@ -138,9 +138,7 @@ class MarginalizedParticleFilter(GaussianSumFilter):
     def _predict(self, dt: float, u: Array) -> int:
         before = self.__dict__.copy()
         if len(self.weights) == 1 or effective_size(self.weights) < self._threshold * self._count:
-            chosen = resample(self.weights, self._generator(), count=self._count)
-            self.set_hypotheses(self.means[chosen], self.covariances[chosen], np.ones(self._count))
-            self._sample(self._sampled, np.full(len(self._sampled), 0.75))
+            self._renew()
         variances = self.covariances[:, self._sampled, self._sampled].max(axis=0)
         is_wide = variances > self._limits
         if is_wide.any():
@@ -150,6 +148,18 @@ class MarginalizedParticleFilter(GaussianSumFilter):
         if status:
             self.__dict__ = before
         return status
+
+    def _renew(self) -> None:
+        """Resample. Particles that fit into one are merged first, which loses none of their spread.
+
+        Each resampling would else narrow the biases that the particles stand for, for good.
+        """
+        mean, covariance = self.moments()
+        if (covariance.diagonal()[self._sampled] <= self._limits).all():
+            self.set_moments(mean, covariance)
+        chosen = resample(self.weights, self._generator(), count=self._count)
+        self.set_hypotheses(self.means[chosen], self.covariances[chosen], np.ones(self._count))
+        self._sample(self._sampled, np.full(len(self._sampled), 0.75))
 
     def _generator(self) -> np.random.Generator:
         """Count draws instead of keeping a generator, so that a copy repeats them."""

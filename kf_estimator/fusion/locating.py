@@ -78,9 +78,8 @@ def end_search_if_agreed(track: RobotTrack) -> None:
     is_one_place = covariance[0, 0] + covariance[1, 1] < 2 * (within[0] + within[1])
     is_one_heading = covariance[yaw, yaw] < max(_ONE_HEADING**2, 1.5 * within[yaw])
     if is_one_place and is_one_heading:
-        track.is_seeking = track.heading_is_guessed = False
-        if track.system.config.filter != "pf":
-            track.replace(before, [anchoring.Hypothesis(mean, covariance)])
+        track.heading_is_guessed = False
+        track.replace(before, [anchoring.Hypothesis(mean, covariance)])
 
 
 def level(track: RobotTrack, force: Triple) -> None:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _LOST_HEADING, _ANY_ANGLE = 0.7, 1.8  # sigmas; the second is that of a uniform angle
 _LEAST_COUNT = 5
 _MEMORY = 0.8
+_RELAPSE = 120 * SECOND
 
 
 class Streak(NamedTuple):
@@ -110,11 +111,23 @@ def _observed(track: RobotTrack) -> set[str]:
     }
 
 
+def _forget_calibration(track: RobotTrack) -> None:
+    """What was learnt at a wrong place would keep leading back to wrong places."""
+    system, space = track.system, track.system.space
+    names = [f"{name}.{state}" for name, each in system.sensors.items() for state in each.priors]
+    values = system.mean[[space.stored_index(name) for name in names]]
+    track.restart_named(names, values, system.covariance.diagonal()[list(map(space.index, names))])
+
+
 def believe(track: RobotTrack, measurement: Measurement) -> None:
     track.note(Problem.RECOVERED, "the gate had rejected its readings for too long")
     system, channel = track.system, measurement.channel
     if track.standing_by:
         standing.wake(track)
+    last = track.memory.get(f"{channel.name}.recovered")
+    track.memory[f"{channel.name}.recovered"] = track.stamp
+    if last is not None and track.stamp - last < _RELAPSE and channel.anchors:
+        _forget_calibration(track)
     if channel.kind is robot.POSE or channel.anchors:
         adopted = locating.present(track, measurement)
         if "px" in adopted and system.compasses.isdisjoint(track.liveness.live()):

@@ -146,13 +146,13 @@ class RobotTrack(Track):
 
     def replace(self, before: tuple[Array, Array], found: list[anchoring.Hypothesis]) -> None:
         system, time, self.is_seeking = self.system, self.filter.time, len(found) > 1
-        self.filter = system.new_filter(system.mean, system.covariance)
-        self.filter.set_moments(*found[0])
-        if self.is_seeking:
-            if not isinstance(self.filter, GaussianSumFilter):
-                self.filter = GaussianSumFilter(system.process, system.mean, system.covariance)
+        if self.is_seeking:  # without resampling, which could drop the true one before it shows
+            bank = self.filter = GaussianSumFilter(system.process, system.mean, system.covariance)
             means, covariances = map(np.array, zip(*found, strict=True))
-            self.filter.set_hypotheses(means, covariances, np.ones(len(found)))
+            bank.set_hypotheses(means, covariances, np.ones(len(found)))
+        else:
+            self.filter = system.new_filter(system.mean, system.covariance)
+            self.filter.set_moments(*found[0])
         self.filter.time = time
         if self.journal:
             self.journal.forget(before, self.filter, None)

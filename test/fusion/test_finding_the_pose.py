@@ -269,3 +269,17 @@ def test_a_bump_that_puts_one_precise_fix_far_off_does_not_lose_an_inertial_robo
         position_errors(follow(simulated_estimator(changes), arrivals)[290:], simulation).max()
         < 0.6
     )
+
+
+def test_a_wrong_calibration_that_keeps_losing_the_robot_is_forgotten():
+    simulation = Simulation(
+        Scenario(duration=120, wheel_scale=1, imu_rate=0, gps_rate=0, wheel_rate=10)
+    )
+    sensor = {"type": "range", "estimate": ["scale"]}
+    ours = estimator(landmarks=BEACONS, sensors={"wheels": WHEELS, "ranges": sensor})
+    misleading = [each for each in ranges(simulation, BEACONS, scale=0.8) if each[0] < at(30)]
+    sound = [each for each in ranges(simulation, BEACONS) if each[0] >= at(30)]
+    estimates = follow(ours, with_readings(simulation, misleading + sound))
+    assert estimates[290]["ranges.range_scale"] == pytest.approx(0.8, abs=0.01)
+    assert estimates[-1]["ranges.range_scale"] == pytest.approx(1, abs=0.01)
+    assert rms(position_errors(estimates[-100:], simulation)) < 0.2

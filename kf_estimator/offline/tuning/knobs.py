@@ -141,8 +141,8 @@ def _calibration_knobs(sensor: Sensor, is_input: bool) -> Iterator[Knob]:
         elif kind == "drift":
             # Much of a drift is slower than any one bag, so a bag cannot show it to be small. And
             # a heading's drift would explain the robot's own swerves as well as process noise does.
-            prior = _FIRM_PRIOR if fields_named == "yaw" else Knob.prior
-            yield Knob(label, starts, prior, _MOSTLY_UPWARD, name)
+            doubt = _FIRM_PRIOR if fields_named == "yaw" else Knob.prior
+            yield Knob(label, starts, doubt, _MOSTLY_UPWARD, name)
         else:
             low, high = (math.log(time / max(starts.values())) for time in _DRIFT_TIMES)
             yield Knob(label, starts, _FIRM_PRIOR, (min(low, 0.0), max(high, 0.0)), name)
