@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_blas_threads()
     if argv is None:  # run as a program: let a kill remove partial files as Ctrl-C does
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII terminal has no degree sign
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         importlib.import_module(f"kf_estimator.cli.{arguments.command}").run(arguments)
     except (InputError, OSError) as error:
