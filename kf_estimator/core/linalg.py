@@ -38,10 +38,10 @@ def fill(target: Vector, value: float) -> None:
 
 @inner
 def all_finite(values: Vector) -> bool:
-    total = 0.0
+    count = 0
     for i in range(len(values)):
-        total += values[i] * 0.0
-    return total == 0.0
+        count += abs(values[i]) < math.inf
+    return count == len(values)
 
 
 @inlined
