@@ -265,3 +265,18 @@ def test_one_bad_part_or_field_does_not_cost_the_others():
 def test_what_cannot_work_is_refused_by_key(sensor, top, message):
     with pytest.raises(ConfigError, match=message):
         estimator(sensors={"it": sensor}, **top)
+
+
+def test_averages_over_uneven_steps_add_up_though_each_is_noisy():
+    """Encoder ticks over a time that jitters; their sum is the independent answer."""
+    ours = estimator(
+        sensors={"wheels": {"type": "twist", "fields": ["vx"], "averaged": True, "noise": 0.5}}
+    )
+    ours.add("wheels", twist(0, 1.0))
+    stamps = np.cumsum(np.tile([0.01, 0.02], 400))
+    end = feed(
+        ours,
+        "wheels",
+        [twist(t, 0.015 / dt) for t, dt in zip(stamps, np.diff([0, *stamps]), strict=True)],
+    )
+    assert end.position[0] == pytest.approx(800 * 0.015, rel=0.01)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from kf_estimator.fusion.robot_track import RobotTrack
 
 _STILL_BELOW = 1e-4
+_STEPS_AVERAGED = 500
 
 
 class Travel:
@@ -51,6 +52,15 @@ class Travel:
     def duration(self, track: RobotTrack, stamp: int) -> float:
         """Return the seconds that the states cover, or zero if they are not yet running."""
         return (stamp - track.memory.get(self._key, stamp)) / SECOND
+
+    def noise_factor(self, track: RobotTrack, duration: float) -> float:
+        """Weigh an average by the time that it covers; else uneven steps would not add up."""
+        key = f"{self._key}.usual"
+        count, usual = track.memory.get(key, (0, 0.0))
+        count = min(count + 1, _STEPS_AVERAGED)
+        usual += (duration - usual) / count
+        track.memory[key] = count, usual
+        return 1.0 if abs(usual - duration) < 0.01 * usual else usual / duration
 
     def restart(self, track: RobotTrack, stamp: int) -> None:
         track.restart(*self._restart)
@@ -82,18 +92,20 @@ class TwistPart:
         name, travel = self._sensor.name, self._travel
         place, turn = self._sensor.mount(reading.frame, stamp)
         arguments: tuple[float, ...] = ()
+        factor = 1.0
         if travel is not None:
             duration = travel.duration(track, stamp)
             # After a lost message, the reading covers only the end of that time.
             if 0 < duration < 1.9 * track.liveness.period(name):
-                arguments = (duration,)
+                arguments, factor = (duration,), travel.noise_factor(track, duration)
         try:
             if track.standing_by == name:
                 track.accept()  # its zeros say that it stands, and nothing of its bias in motion
                 return
             values = turned(turn, reading.linear) + turned(turn, reading.angular)
             geometry = Geometry(place, turn, turn, track.imu_position)
-            track.update(self._channel.measure(values, reading.covariance, geometry, arguments))
+            stated = reading.covariance
+            track.update(self._channel.measure(values, stated, geometry, arguments, factor))
         finally:
             if travel is not None:
                 travel.restart(track, stamp)

@@ -83,8 +83,10 @@ def choose(
                 types[other.name],
                 other.frame,
             )
-            if is_copy(other, topic) or (is_same_device and not were_named):
+            if is_copy(other, topic):
                 reason = f"it is the same source as {other.name}, which would count twice"
+            elif is_same_device and not were_named:
+                reason = f"it shares a frame with {other.name}; to fuse both, give --topics"
         if reason:
             left_out[topic.name] = reason
         else:

@@ -81,12 +81,14 @@ def _signals(topic: TopicSurvey, names: Sequence[str]) -> dict[str, Signal]:
 
 def _is_average(topic: TopicSurvey) -> bool:
     """Say whether an odometry's pose advances by the twist that ends each step."""
-    if topic.rate > _AVERAGED_BELOW or not topic.live(["px"]):
+    if not topic.live(["px"]):
         return False
     x, y, speed = (topic.signals[name] for name in ("px", "py", "vx"))
-    if not len(x.values) == len(y.values) == len(speed.values):
+    intervals = np.diff(x.times)
+    hardly_matters = topic.rate > _AVERAGED_BELOW and intervals.std() < 0.05 * intervals.mean()
+    if hardly_matters or not len(x.values) == len(y.values) == len(speed.values):
         return False
-    steps = np.hypot(np.diff(x.values), np.diff(y.values)) / np.diff(x.times)
+    steps = np.hypot(np.diff(x.values), np.diff(y.values)) / intervals
     ends, middles = np.abs(speed.values[1:]), np.abs(speed.values[1:] + speed.values[:-1]) / 2
     return bool(np.mean(np.abs(steps - ends)) < 0.5 * np.mean(np.abs(steps - middles)))
 
