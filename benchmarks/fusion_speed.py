@@ -47,7 +47,7 @@ def _table(title, runs, count):
     times = best_times(runs, rounds=3)
     print(
         f"| {title} | "
-        + " | ".join(f"{key}: {1e6 * value / count:.3g}" for key, value in times.items())
+        + " | ".join(f"{key:,}: {1e6 * value / count:,.0f}" for key, value in times.items())
         + " |"
     )
 
@@ -82,7 +82,7 @@ def growth():
     print("\n| µs, as it grows with | | | | |\n|---|---|---|---|---|")
     for name, kind in (("EKF", core.ExtendedKalmanFilter), ("UKF", core.UnscentedKalmanFilter)):
         _table(
-            f"states, an {name} step",
+            f"states, one {name} step",
             {size: _by_states(kind, size) for size in (8, 16, 32, 64)},
             200,
         )

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,9 +24,10 @@ from kf_estimator.messages import decoding, encoding, names
 from kf_estimator.offline.recording import serialize
 from kf_estimator.ros.inbox import Inbox, message_class, qos
 
-SECOND, WARM_UP, WINDOW = 10**9, 2.0, 8.0
+SECOND, WARM_UP, WINDOW, ROUNDS = 10**9, 1.5, 5.0, 3
 ODOMETRY_PERIOD = 0.0203  # not quite 50 Hz, so that inputs meet every phase of the output's cycle
 SPEEDS = 100  # the speed counts up, so that an output shows which input it has
+PLAIN = "plain node"
 SENSORS = {
     "wheels": {"type": "odometry", "topic": "wheel/odom", "fields": ["vx", "vy", "vz", "vyaw"]},
     "imu": {
@@ -157,78 +159,48 @@ def measure(command, imu_rate, *, clock=False, busy_tf=False, environment=None, 
     )
 
 
+def ours(folder, rate, *, clock=False, busy_tf=False, parameters=None, **options):
+    path = Path(folder, "parameters.yaml")
+    fixed = {"model": "rigid_body", "frequency": 50.0, "use_sim_time": clock, "sensors": SENSORS}
+    path.write_text(block_text("/**", {**fixed, **(parameters or {})}))
+    node = [sys.executable, "-m", "kf_estimator.ros.main", "estimator_node"]
+    command = [*node, "--ros-args", "--params-file", path]
+    result = measure(command, rate, clock=clock, busy_tf=busy_tf, **options)
+    assert not result.dropped, f"the node dropped {result.dropped} messages"
+    return result
+
+
+def medians(*runs):
+    """The runs take turns, so that the machine's noise hits all alike."""
+    results = [[run() for run in runs] for _ in range(ROUNDS)]
+    return [Result(*each) for each in np.median(results, axis=0)]
+
+
 def rows():
     os.environ.update(
         ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100)
     )
     rclpy.init(args=[])
+    subprocess.run(
+        [sys.executable, "-m", "kf_estimator", "compile"], check=True, capture_output=True
+    )
     with tempfile.TemporaryDirectory() as folder:
-
-        def ours(
-            rate, *, clock=False, busy_tf=False, environment=None, window=WINDOW, **parameters
-        ):
-            path = Path(folder, "parameters.yaml")
-            path.write_text(
-                block_text(
-                    "/**",
-                    {
-                        "model": "rigid_body",
-                        "frequency": 50.0,
-                        "use_sim_time": clock,
-                        "sensors": SENSORS,
-                        **parameters,
-                    },
-                )
-            )
-            command = [
-                sys.executable,
-                "-m",
-                "kf_estimator.ros.main",
-                "estimator_node",
-                "--ros-args",
-                "--params-file",
-                path,
-            ]
-            result = measure(
-                command, rate, clock=clock, busy_tf=busy_tf, environment=environment, window=window
-            )
-            assert not result.dropped, f"the node dropped {result.dropped} messages"
-            return result
-
-        subprocess.run(
-            [sys.executable, "-m", "kf_estimator", "compile"], check=True, stdout=subprocess.DEVNULL
-        )
         for rate in (200, 1000):
-            plain, ekf = (
-                measure([sys.executable, Path(__file__).with_name("plain_node.py")], rate),
-                ours(rate),
+            run = partial(ours, folder, rate)
+            plain, ekf, ukf, busy = medians(
+                partial(measure, [sys.executable, Path(__file__).with_name("plain_node.py")], rate),
+                run,
+                partial(run, parameters={"filter": "ukf"}),
+                partial(run, clock=True, busy_tf=True),
             )
-            yield Row(
-                f"node, EKF, IMU at {rate} Hz", ekf.cpu, "plain node", plain.cpu, "CPU", "≤ 0.22"
-            )
-            yield Row(
-                "… UKF", ours(rate, filter="ukf").cpu, "plain node", plain.cpu, "CPU", "≤ 0.28"
-            )
-            yield Row("… delay, p99", ekf.delay, "plain node", plain.delay, "ms", "≤ 1.1")
-            loaded = ours(rate, clock=True, busy_tf=True).cpu
-            yield Row(
-                f"… with /clock at {rate} Hz and a busy /tf",
-                loaded,
-                "without",
-                ekf.cpu,
-                "CPU",
-                "≤ 1.5",
-            )
-        yield Row(
-            "… delay with `publish_on`",
-            ours(1000, publish_on="wheels").delay,
-            "plain node",
-            plain.delay,
-            "ms",
-            "≤ 1.1",
-        )
-        yield Row("start to first output", ekf.start, "plain node", plain.start, "s", "≤ 3")
+            yield Row(f"node, EKF, IMU at {rate} Hz", ekf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.22")
+            yield Row("… UKF", ukf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.28")
+            yield Row("… delay, p99", ekf.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
+            yield Row("… with /clock and a busy /tf", busy.cpu, "without", ekf.cpu, "CPU", "≤ 1.5")
+        prompt = run(parameters={"publish_on": "wheels"})
+        yield Row("… delay with `publish_on`", prompt.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
+        yield Row("start to first output", ekf.start, PLAIN, plain.start, "s", "≤ 3")
         yield Row("the node's memory", ekf.memory, "limit", 220, "MiB", "≤ 1")
-        cold = ours(200, environment={"KF_ESTIMATOR_CACHE": str(Path(folder, "empty"))}, window=0.5)
+        cold = run(environment={"KF_ESTIMATOR_CACHE": str(Path(folder, "empty"))}, window=0.5)
         yield Row("start with nothing compiled", cold.start, "limit", 30, "s", "≤ 1")
     rclpy.shutdown()

@@ -111,10 +111,9 @@ def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[s
     # An offset of seconds is between two clocks, and an average has no one instant: neither
     # kind of sensor can say what the time is.
     clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
-    given = [sensors[name].time_offset for name in clocks]
-    shift = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0) - max(
-        [0.0, *given]
-    )
+    promptest = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0)
+    allowed = max([0.0, *(sensors[name].time_offset for name in clocks)])
+    shift = promptest - min(max(promptest, 0.0), allowed)
     return {
         f"sensors.{name}.time_offset": round(sensors[name].time_offset + move - shift, 3) + 0.0
         for name, move in moves.items()
