@@ -36,6 +36,7 @@ SENSORS = {
         "fields": ["roll", "pitch", "vroll", "vpitch", "vyaw", "ax", "ay", "az"],
     },
 }
+GYRO_ONLY = {**SENSORS, "imu": {"type": "imu", "topic": "imu/data"}}
 
 
 class Result(NamedTuple):
@@ -187,16 +188,18 @@ def rows():
     with tempfile.TemporaryDirectory() as folder:
         for rate in (200, 1000):
             run = partial(ours, folder, rate)
-            plain, ekf, ukf, busy = medians(
+            plain, ekf, ukf, busy, gyro = medians(
                 partial(measure, [sys.executable, Path(__file__).with_name("plain_node.py")], rate),
                 run,
                 partial(run, parameters={"filter": "ukf"}),
                 partial(run, clock=True, busy_tf=True),
+                partial(run, parameters={"sensors": GYRO_ONLY}),
             )
             yield Row(f"node, EKF, IMU at {rate} Hz", ekf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.22")
             yield Row("… UKF", ukf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.28")
             yield Row("… delay, p99", ekf.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
             yield Row("… with /clock and a busy /tf", busy.cpu, "without", ekf.cpu, "CPU", "≤ 1.5")
+            yield Row("… EKF, the IMU's rates only", gyro.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.22")
         prompt = run(parameters={"publish_on": "wheels"})
         yield Row("… delay with `publish_on`", prompt.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
         yield Row("start to first output", ekf.start, PLAIN, plain.start, "s", "≤ 3")
