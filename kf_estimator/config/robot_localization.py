@@ -86,7 +86,7 @@ _CONTROL = {
 _OTHERS = (
     *("two_d_mode", "tf_prefix", "sensor_timeout", "history_length", "debug", "filter_type"),
     *("initial_state", "process_noise_covariance", "initial_estimate_covariance"),
-    *("use_control", "control_timeout", "control_config", "disabled_at_startup"),
+    *("use_control", "control_timeout", "control_config"),
 )
 KEYS = (*_RENAMED, *_FRAMES, *_WITHOUT_EFFECT, *_CONTROL, *_OTHERS)
 

@@ -14,6 +14,7 @@ from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.geodesy import is_on_earth
 from kf_estimator.fusion.sensors.calibration import default_prior, is_lasting
 from kf_estimator.fusion.settings import CalibrationSettings, Settings
+from kf_estimator.fusion.system import System
 
 FORMAT = 1
 
@@ -44,8 +45,9 @@ def restore(path: Path, settings: Settings) -> tuple[Settings, str]:
     """
     if not path.exists():
         return settings, ""
+    system = Estimator(settings).system  # a mistake in the settings is not the file's
     try:
-        return _applied(json.loads(read_text(path, _MAX_BYTES)), settings), ""
+        return _applied(json.loads(read_text(path, _MAX_BYTES)), settings, system), ""
     except (InputError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         if not path.is_file():
             raise InputError(f"state_file: {path} is not a file") from None
@@ -54,13 +56,13 @@ def restore(path: Path, settings: Settings) -> tuple[Settings, str]:
         return settings, f"{type(error).__name__}: {error}; moved to {aside}"
 
 
-def _applied(content: Any, settings: Settings) -> Settings:
+def _applied(content: Any, settings: Settings, system: System) -> Settings:
     if content["format"] != FORMAT:
         raise ValueError(f"its format is {content['format']}, and this release reads {FORMAT}")
     datum = tuple(map(float, content["datum"] or ()))
     if datum and not (len(datum) == 3 and is_on_earth(*datum) and math.isfinite(datum[2])):
         raise ValueError(f"the datum {datum} is no place on Earth")
-    sensors, system = dict(settings.sensors), Estimator(settings).system
+    sensors = dict(settings.sensors)
     for name, states in content["calibration"].items():
         priors = system.sensors[name].priors if name in sensors else {}
         for state in states.keys() & priors.keys():

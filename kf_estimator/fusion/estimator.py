@@ -77,6 +77,8 @@ class Estimator:
         offsets = [sensor.time_offset for sensor in settings.sensors.values()]
         lateness = max([0.0, *(-offset for offset in offsets if abs(offset) < 10)])
         self.history = round((settings.history + lateness) * SECOND)
+        self.longest_step_back = max(self.history, SECOND)
+        """A clock that goes back by more than this has jumped."""
         self.on_settled: Callable[[Event], None] | None = None
         """Called with each reading's event, once no rewind can change what came of it."""
         self._timeline = Timeline(self.new_track(), self._apply)
@@ -156,7 +158,7 @@ class Estimator:
 
     def _set_clock(self, now: int) -> None:
         last = self._now
-        if last is not None and not -self.history <= now - last <= _LONGEST_GAP:
+        if last is not None and not -self.longest_step_back <= now - last <= _LONGEST_GAP:
             self.reset()
             self._now = self._first_now = now
             for ledger in (*self._ledgers.values(), self._own_ledger):
@@ -168,8 +170,8 @@ class Estimator:
     def estimate_at(self, stamp: int) -> Estimate | None:
         """Return the estimate from all readings up to a stamp, or None before the first.
 
-        A stamp further back than the history, or an hour ahead, means that the clock has jumped,
-        and the estimator starts again.
+        A stamp further back than the history and a second, or an hour ahead, means that the clock
+        has jumped, and the estimator starts again.
         """
         self._set_clock(stamp)
         track = self._timeline.extrapolated(stamp)

@@ -90,6 +90,9 @@ class FrameTree:
         self._static_answers: dict[tuple[str, str], Transform] = {}
         self.needs_moving_frames = False
         """Whether a lookup has failed or used /tf: only then is that busy topic worth reading."""
+        self.keeps_history = False
+        """Whether frames that lookups have used keep all their samples, for a second pass."""
+        self._used: set[str] = set()
 
     def add(self, parent: str, child: str, transform: Transform, stamp: int | None = None) -> None:
         """Record parent->child; without a stamp it is static."""
@@ -109,7 +112,8 @@ class FrameTree:
         index = bisect.bisect_left(edge.stamps, stamp)
         end = index + (edge.stamps[index : index + 1] == [stamp])
         edge.stamps[index:end], edge.transforms[index:end] = [stamp], [transform]
-        del edge.stamps[:-_SAMPLES_KEPT], edge.transforms[:-_SAMPLES_KEPT]
+        if not (self.keeps_history and child in self._used):
+            del edge.stamps[:-_SAMPLES_KEPT], edge.transforms[:-_SAMPLES_KEPT]
 
     def lookup(self, parent: str, child: str, stamp: int, lead: int = 0) -> Transform | None:
         """Return child's pose in parent: interpolated, or the nearest if the stamp is outside.
@@ -132,6 +136,7 @@ class FrameTree:
             answer = answer.then(self._edges[frame].at(stamp, lead))
         if any(self._edges[frame].stamps for frame in upward + downward):
             self.needs_moving_frames = True
+            self._used.update(upward, downward)
         elif len(self._static_answers) < _MAX_FRAMES:
             self._static_answers[parent, child] = answer
         return answer

@@ -62,11 +62,12 @@ def anchor(track: RobotTrack, measurement: Measurement, adopted: set[str]) -> No
     track.known = track.known.union(adopted, ["yaw"] if tries else [])
     track.heading_is_guessed = tries or (track.heading_is_guessed and "yaw" not in adopted)
     if tries or not adopted <= {"roll", "pitch"}:
-        _forget_origins(track)
+        _forget_origins(track, kept=f"{track.sensor}.origin")
 
 
-def _forget_origins(track: RobotTrack) -> None:
-    track.memory = {k: v for k, v in track.memory.items() if not k.endswith(".origin")}
+def _forget_origins(track: RobotTrack, kept: str = "") -> None:
+    """Have sources be tied anew, apart from the one through which the robot was just placed."""
+    track.memory = {k: v for k, v in track.memory.items() if k == kept or not k.endswith(".origin")}
 
 
 def end_search_if_agreed(track: RobotTrack) -> None:

@@ -19,6 +19,8 @@ from kf_estimator.fusion.readings import GnssReading, ImuReading, PoseReading
 from kf_estimator.fusion.sensors.poses import is_absent
 from kf_estimator.fusion.settings import SECOND, ConfigError, setting
 
+_EARTH_RADIUS = 6.371e6
+
 
 @dataclass(frozen=True, kw_only=True)
 class NavsatSettings:
@@ -163,14 +165,19 @@ class NavsatTransform:
         datum = self._ready_datum()
         if not is_on_earth(latitude, longitude, altitude) or math.isnan(altitude):
             raise NotReadyError(f"{latitude}, {longitude}, {altitude} is no place on Earth")
-        x, y, z = self.plane().apply(datum.to_local(latitude, longitude, altitude))
+        # As on a map, altitude must not move a place sideways: waypoints mostly leave it at zero.
+        east, north, _ = datum.to_local(latitude, longitude, datum.altitude)
+        x, y, z = self.plane().apply((east, north, altitude - datum.altitude))
         return x, y, 0.0 if self.settings.zero_altitude else z
 
     def to_geodetic(self, position: Triple) -> Triple:
         datum = self._ready_datum()
         if not math.hypot(*position) < 1e7:
             raise NotReadyError(f"{position} is no place on Earth")
-        return datum.to_geodetic(self.plane().inverse().apply(position))
+        east, north, up = self.plane().inverse().apply(position)
+        drop = (east**2 + north**2) / (2 * _EARTH_RADIUS)  # of the ground below the plane
+        latitude, longitude, _ = datum.to_geodetic((east, north, -drop))
+        return latitude, longitude, datum.altitude + up
 
     def grid(self, zone: tuple[int, bool] | None = None) -> tuple[str, Transform]:
         """Return the name and world pose of the Cartesian frame; `zone` is number and is-north."""

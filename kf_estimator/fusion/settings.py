@@ -245,6 +245,7 @@ class Settings:
     publish_acceleration: bool = setting(True, "Offer accel/filtered.")
     publish_on: str = setting("", "Publish at each message of this sensor, not by the clock.")
     state_file: str = setting("", "Keeps datum and calibration over a restart.")
+    disabled_at_startup: bool = setting(False, "Be silent until the `enable` service is called.")
     lifecycle: bool = setting(False, "Wait to be configured and activated, as Nav2 expects.")
 
     @property

@@ -127,16 +127,18 @@ class Pipeline:
         """Record a TFMessage, and return those of its transforms that this node broadcasts too."""
         ours, own_children = [], self.broadcast_children()
         try:
-            for each in decoding.transforms(data):
-                parent, child, transform, stamp = each
-                if child.lstrip("/") in own_children:
-                    ours.append(each)
-                else:
-                    self.estimator.frames.add(
-                        parent, child, transform, None if is_static else stamp
-                    )
-        except ValueError as error:
+            received = decoding.transforms(data)
+        except MalformedMessageError as error:
             self.estimator.note(Problem.MALFORMED, f"a transform: {error}")
+            return []
+        for parent, child, transform, stamp in received:
+            if child.lstrip("/") in own_children:
+                ours.append((parent, child, transform, stamp))
+                continue
+            try:
+                self.estimator.frames.add(parent, child, transform, None if is_static else stamp)
+            except ValueError as error:
+                self.estimator.note(Problem.MALFORMED, str(error))
         return ours
 
     def broadcast_children(self) -> tuple[str, ...]:

@@ -45,7 +45,7 @@ class Capture:
             capture._last, capture.datum = event.stamp, estimator.datum
 
         if most != 0:
-            estimator.on_settled = keep
+            estimator.on_settled, estimator.frames.keeps_history = keep, True
         return capture
 
     def __len__(self) -> int:

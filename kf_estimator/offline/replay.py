@@ -130,11 +130,11 @@ class Replay:
         clock.prime([(time, self._stamp(topic, data)) for topic, time, data in first])
         if clock.follows_headers:
             self.warnings.append("the headers are not on the bag's clock, so replay follows them")
-        period, history = self.pipeline.period, self.pipeline.estimator.history
+        period, step_back = self.pipeline.period, self.pipeline.estimator.longest_step_back
         tick, latest, count = 0, 0, 0
         for topic, time, data in itertools.chain(first, messages):
             now = clock.now(time, self._stamp(topic, data)) if clock.follows_headers else time
-            if not latest or not -history <= now - latest <= _LONGEST_SILENCE:
+            if not latest or not -step_back <= now - latest <= _LONGEST_SILENCE:
                 if latest:
                     self.warnings.append(
                         f"time jumps by {(now - latest) / SECOND:+.0f} s in the bag"

@@ -72,6 +72,8 @@ class Ticker:
         period = self._period
         if not -period <= now - self.next < _MOST_TICKS_BEHIND * period:
             self.next = now // period * period
+        while now - self.next >= SECOND:  # to the estimator, an older stamp is a clock that jumped
+            self.next += period
         due = range(self.next, now + 1, period)
         self.next += len(due) * period
         return due

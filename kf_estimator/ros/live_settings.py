@@ -47,7 +47,11 @@ class LiveSettings:
         running = {each.key: each.value for each in schema.parameters(pipeline.settings)}
         for key, value in changes.items():
             if key.split(".")[0] not in schema.hints(Settings):
-                raise ConfigError(key, "it cannot change while running; restart the node")
+                sensor = key.partition("_")[0]
+                hint = f", or set sensors.{sensor}.enabled, .noise or .gate" * (
+                    sensor in self.settings.sensors
+                )
+                raise ConfigError(key, f"it cannot change while running; restart the node{hint}")
             below = [name for name in running if name.startswith(f"{key}.")]
             if below and value is not None:
                 raise ConfigError(key, f"it is given field by field: set {below[0]} instead")

@@ -93,7 +93,10 @@ class NavsatNode(Node):
 
     def _take_mounts(self, data: bytes) -> None:
         for parent, child, transform, _ in decoding.transforms(data):
-            self._frames.add(parent, child, transform)
+            try:
+                self._frames.add(parent, child, transform)
+            except ValueError as error:
+                self.get_logger().warning(str(error))
 
     def _take_odometry(self, data: bytes) -> None:
         navsat = self._navsat

@@ -13,7 +13,7 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
 from rclpy.node import Node
 
-from kf_estimator.config import schema, state_file
+from kf_estimator.config import state_file
 from kf_estimator.files import InputError, check_output
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.settings import SECOND
@@ -49,10 +49,7 @@ class EstimatorNode(LifecycleNodeMixin, Node):
         self.add_on_set_parameters_callback(self._on_parameters)
         LifecycleNodeMixin.__init__(self, enable_communication_interface=settings.lifecycle)
 
-        is_disabled = source.block.values.get("disabled_at_startup", False)
-        self.is_enabled = not (
-            settings.lifecycle or schema.scalar(bool, is_disabled, "disabled_at_startup")
-        )
+        self.is_enabled = not (settings.lifecycle or settings.disabled_at_startup)
         self.is_frozen = False
         self._last: Output | None = None
         self._budget, self._drained_at = Budget(), time.monotonic()

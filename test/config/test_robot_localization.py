@@ -22,10 +22,11 @@ from helpers import (
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from kf_estimator import ConfigError, OdometryReading, make_settings
+from kf_estimator import ConfigError, OdometryReading, Transform, load_settings, make_settings
 from kf_estimator.config import loading
 from kf_estimator.config.document import read_document
 from kf_estimator.config.robot_localization import STATE
+from kf_estimator.config.writing import block_text
 from kf_estimator.fusion.settings import for_field
 
 NOISE = [1e-6] * 6 + [0.025, 0.025, 0.05, 0.002, 0.002, 0.004, 0.01, 0.01, 0.01]
@@ -346,3 +347,22 @@ def test_the_ukf_stays_finite_on_odometry_alone(data, tmp_path):
         assert np.isfinite(table).all()
         ends.append(table[-1, 1:4])
     assert math.dist(*ends) < 0.2
+
+
+def test_relative_and_the_child_frame_of_an_odometry():
+    def end(**options):
+        ours = theirs("ekf", sensor("odom0", ["px", "py", "yaw"], **options))
+        ours.frames.add("base_link", "camera", Transform((1.0, 0.0, 0.0)))
+        poses = [pose(t, (5 + t, 0, 0), frame="odom", child_frame="camera") for t in times(1, 20)]
+        return feed(ours, "odom0", [as_kind("odom0", each) for each in poses])["px"]
+
+    ends = end(), end(pose_use_child_frame=True), end(relative=True)
+    assert ends == pytest.approx((6, 5, 1), abs=0.01)
+
+
+def test_migrate_keeps_what_only_the_node_acts_on(tmp_path):
+    keys = {**sensor("odom0", ["vx"]), "disabled_at_startup": True, "transform_time_offset": 0.1}
+    (tmp_path / "old.yaml").write_text(block_text("ekf_filter_node", keys))
+    succeed("migrate", tmp_path / "old.yaml", "-o", tmp_path / "new.yaml")
+    settings = load_settings(tmp_path / "new.yaml")
+    assert (settings.disabled_at_startup, settings.tf_time_offset) == (True, 0.1)

@@ -8,6 +8,7 @@ from helpers import (
     SECOND,
     ZERO,
     at,
+    diagonal,
     estimator,
     feed,
     findings,
@@ -24,7 +25,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from kf_estimator import Estimator, Model, ValuesReading, core, make_settings
+from kf_estimator import Estimator, ImuReading, Model, ValuesReading, core, make_settings
 from kf_estimator.fusion.health import Level
 from kf_estimator.offline.simulator import Scenario, Simulation
 
@@ -188,6 +189,35 @@ def test_an_odometry_source_that_resets_to_zero_does_not_move_the_robot(mode):
     assert ours.estimate_at(at(15)).position[0] == pytest.approx(15, abs=0.06)
     assert_allclose(speeds[5:], 1, atol=0.05)
     assert "source jumped" in findings(ours, "wheels")
+
+
+@pytest.mark.parametrize("mode", ["absolute", "relative", "differential"])
+def test_nor_does_one_that_takes_seconds_to_restart(mode):
+    ours = estimator(
+        sensors={"wheels": {"type": "odometry", "fields": ["px", "py", "yaw"], "mode": mode}}
+    )
+    feed(ours, "wheels", [odometry(t, position=(min(t, 10), 0, 0)) for t in times(12, 20)])
+    end = feed(ours, "wheels", [odometry(t) for t in times(2, 20, 17)])
+    assert end["px"] == pytest.approx(10, abs=0.05)
+
+
+@pytest.mark.parametrize(("frame", "place"), [("map", 0.0), ("odom", 0.4)])
+def test_a_correction_to_near_the_origin_is_no_restart(frame, place):
+    ours = estimator(
+        world_frame=frame, sensors={"gps": {"type": "odometry", "fields": ["px", "py"]}}
+    )
+    for t in times(60, 1):
+        fix = odometry(t, position=(6.0 if 10 <= t < 20 else place, 0, 0), variance=1.0)
+        end = feed(ours, "gps", [fix._replace(pose=fix.pose._replace(frame=frame))])
+    assert end["px"] == pytest.approx(place, abs=0.05)
+
+
+def test_axes_that_are_not_measured_do_not_drown_a_slightly_tilted_gyro():
+    gyro = {"type": "imu", "fields": ["vyaw"], "mount": [0, 0, 0, 0, 0.01, 0]}
+    stated = diagonal(1e308, 1e308, 1e-4)
+    readings = [ImuReading(at(t), (0.0, 0.0, 0.2), None, None, stated) for t in times(1, 50)]
+    end = feed(estimator(sensors={"gyro": gyro}), "gyro", readings)
+    assert (end["vyaw"], end.sigma("vyaw")) == pytest.approx((0.2, 0.014), abs=0.001)
 
 
 def test_a_gate_that_rejects_most_readings_is_reported_and_a_rare_outlier_is_not():

@@ -297,6 +297,14 @@ def test_init_then_replay_runs_on_users_own_bags(data, tmp_path, bag):
     assert all(int(fused) > 0.9 * int(received) for received, fused in counts), printed
 
 
+def test_with_wheels_alone_the_draft_is_as_good_as_their_own_sum(data, tmp_path):
+    """The recording's notes give 0.076 m for that sum."""
+    bag = data / "recordings" / "wifibot2"
+    succeed("init", bag, "-o", tmp_path / "c.yaml")
+    succeed("replay", bag, "-c", tmp_path / "c.yaml", "-o", tmp_path / "o.tum")
+    assert tum_error(tmp_path / "o.tum", bag / "truth.tum") < 0.1
+
+
 def test_a_bag_without_sensors_is_refused_with_what_it_holds(data, tmp_path):
     status, printed = command(
         "init", data / "user_bags/rosbag2/split_mcap", "-o", tmp_path / "c.yaml"

@@ -5,12 +5,15 @@ import re
 
 import numpy as np
 import pytest
-from helpers import at, succeed, tum_error
+from helpers import at, succeed, times, tum_error, twist
 from numpy.testing import assert_allclose
+from rosbags.rosbag2 import Writer
 from test_init_and_tune import SLOW, configured, only, recorded
 
-from kf_estimator import PressureReading, core
-from kf_estimator.offline.recording import write_bag
+from kf_estimator import PressureReading, Transform, core
+from kf_estimator.messages import encoding, names
+from kf_estimator.offline.outputs import standard_types
+from kf_estimator.offline.recording import serialize, write_bag
 from kf_estimator.offline.simulator import Scenario
 
 LEVEL = """
@@ -125,3 +128,23 @@ def test_the_report_leads_with_findings_loads_nothing_and_keeps_text_as_text(tmp
     assert "script" not in page.tags
     assert len(page.links) == 6
     assert all(link.startswith("data:image/png") for link in page.links)
+
+
+def test_the_smoother_follows_a_mount_that_moves(tmp_path):
+    """A camera pans while the robot drives straight at 1 m/s."""
+    with Writer(tmp_path / "bag", version=8) as bag:
+        tf, speeds = (
+            bag.add_connection(topic, kind, typestore=standard_types())
+            for topic, kind in (("/tf", names.TF), ("/v", names.TWIST_WITH_COVARIANCE))
+        )
+        for t in times(40, 25):
+            pan = 0.5 * np.sin(0.2 * t)
+            mount = Transform.from_xyz_rpy([0, 0, 0, 0, 0, pan])
+            bag.write(tf, at(t), encoding.transforms([("base_link", "camera", mount, at(t))]))
+            reading = twist(t, linear=(np.cos(pan), -np.sin(pan), 0.0), frame="camera")
+            bag.write(speeds, at(t) + 1, serialize(reading)[1])
+    (tmp_path / "c.yaml").write_text("sensors: {camera: {type: twist, topic: v}}")
+    succeed(
+        "replay", tmp_path / "bag", "-c", tmp_path / "c.yaml", "-o", tmp_path / "o.tum", "--smooth"
+    )
+    assert_allclose(np.loadtxt(tmp_path / "o.tum")[-1, 1:3], [40, 0], atol=0.1)

@@ -33,8 +33,8 @@ _FALLBACK_BY_TYPE = {
     "landmark": {"range": 0.1},
 }
 
-# Drivers write up to 1e308 for "not measured"; this says the same and cannot overflow.
-_LARGEST_VARIANCE = 1e9
+NOT_MEASURED = 1e5  # a stated variance this large is a driver's way of saying so
+_LARGEST_VARIANCE = 1e9  # says the same as their 1e308, and cannot overflow
 _LEAST_VARIANCE = 1e-15  # no sensor is this good, so it is another way to write zero
 _NO_COVARIANCE = "it is asymmetric, indefinite or not finite; using its diagonal"
 
@@ -71,6 +71,8 @@ class NoiseRule:
         counts = self._is_stated & ~np.isin(np.arange(len(self._used)), left_out)
         shares = np.abs(self._rotation[self._used][counts])
         self._matters: list[int] = np.flatnonzero((shares > 0.1).any(axis=0)).tolist()
+        # An axis that is not measured must not drown another into which a slight tilt mixes it.
+        self._ceilings = np.where((shares > 0.5).any(axis=0), _LARGEST_VARIANCE, 1.0)
 
     def shares(self, chosen: Sequence[bool], rotation: Array) -> Array:
         """Return how much of each used axis is made of the chosen ones of the message."""
@@ -85,7 +87,8 @@ class NoiseRule:
                 f"a covariance of {', '.join(self._names)} is {size**2} numbers in a row"
             )
         noise, matrix = np.empty((count, count)), np.array(stated, float).reshape(size, size)
-        is_sound = _apply(noise, matrix, self._fallback, self._rotation, self._used, self._rules)
+        limits = self._fallback, self._ceilings
+        is_sound = _apply(noise, matrix, *limits, self._rotation, self._used, self._rules)
         replaced = [i for i in self._matters if not stated[i * (size + 1)] > _LEAST_VARIANCE]
         if not replaced:
             return noise, None if is_sound else Finding(Problem.BAD_COVARIANCE, _NO_COVARIANCE)
@@ -97,12 +100,18 @@ class NoiseRule:
 
 @inner
 def _is_plain(variance: float) -> bool:
-    return _LEAST_VARIANCE < variance < _LARGEST_VARIANCE
+    return _LEAST_VARIANCE < variance < NOT_MEASURED
 
 
 @kernel
 def _apply(
-    noise: Matrix, stated: Matrix, fallback: Vector, rotation: Matrix, used: Indices, rules: Matrix
+    noise: Matrix,
+    stated: Matrix,
+    fallback: Vector,
+    ceilings: Vector,
+    rotation: Matrix,
+    used: Indices,
+    rules: Matrix,
 ) -> bool:
     """Compiled, since some drivers state another covariance in each message.
 
@@ -113,9 +122,9 @@ def _apply(
     mended, turned, spare = scratch(stated.shape), scratch(stated.shape), scratch(stated.shape)
     for i in range(size):
         variance = stated[i, i]
-        mended[i, i] = (
-            min(variance, _LARGEST_VARIANCE) if variance > _LEAST_VARIANCE else fallback[i]
-        )
+        mended[i, i] = variance if variance > _LEAST_VARIANCE else fallback[i]
+        if variance >= NOT_MEASURED:
+            mended[i, i] = min(variance, ceilings[i])
         for j in range(i):
             if _is_plain(variance) and _is_plain(stated[j, j]):
                 bound, value = math.sqrt(variance * stated[j, j]), stated[i, j]

@@ -23,6 +23,8 @@ from kf_estimator.models import fields, robot
 if TYPE_CHECKING:
     from kf_estimator.fusion.robot_track import RobotTrack
 
+_NEAR_ZERO = 0.1  # metres that a robot may have moved when its restarted driver first publishes
+
 
 class _Previous(NamedTuple):
     stamp: int
@@ -76,7 +78,9 @@ class PosePart:
         previous = track.memory.get(self._previous_key)
         has_jumped = self._may_restart and self._remember(track, previous, stamp, pose, reading)
         if has_jumped:
-            track.note(Problem.SOURCE_JUMP, "its pose moved faster than a robot can")
+            track.note(
+                Problem.SOURCE_JUMP, "its pose returned to zero, or moved faster than a robot can"
+            )
         if self._mode == "differential":
             self._fuse_motion(None if has_jumped else previous, pose, reading, mount, stamp, track)
             return
@@ -119,10 +123,16 @@ class PosePart:
                 rot.log(rot.compose(pose.rotation, rot.inverse(previous.pose.rotation)))
             )
             speed, rate = step / dt, turn / dt
-            reach = 0.5 + (3 * previous.speed + 3.0) * dt
-            has_jumped = step > reach or turn > 0.5 + (3 * previous.rate + 6.0) * dt
-            if self._mode == "absolute":  # then a jump is a correction, unless it is to zero
-                has_jumped = step > reach > math.hypot(*pose.translation)
+            is_back_at_zero = math.hypot(
+                *pose.translation
+            ) < _NEAR_ZERO and step > 0.5 + 1.5 * previous.speed * min(dt, 1.0)
+            if self._mode == "absolute":  # then any other jump is a correction, as all in a map are
+                has_jumped = is_back_at_zero and reading.frame != self._sensor.config.map_frame
+            else:
+                is_too_far = step > 0.5 + (3 * previous.speed + 3.0) * dt
+                has_jumped = (
+                    is_back_at_zero or is_too_far or turn > 0.5 + (3 * previous.rate + 6.0) * dt
+                )
         track.memory[self._previous_key] = _Previous(stamp, pose, reading.covariance, speed, rate)
         return has_jumped
 

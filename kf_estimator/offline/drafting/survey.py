@@ -17,6 +17,7 @@ from kf_estimator.fusion import readings
 from kf_estimator.fusion.frames import FrameTree, to_euler
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.readings import Covariance, Reading
+from kf_estimator.fusion.sensors.noise import NOT_MEASURED
 from kf_estimator.fusion.sensors.poses import is_absent
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages import decoding
@@ -25,7 +26,6 @@ from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.replay import transform_topics
 
 _MOST_READINGS = 30_000  # of a topic, from its start
-_NOT_MEASURED = 1e5  # a stated variance this large is a driver's way of saying so
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Signal:
         return (
             len(self.values) > 2
             and float(np.ptp(self.values)) > 1e-9
-            and self.stated**2 < _NOT_MEASURED
+            and self.stated**2 < NOT_MEASURED
         )
 
     @functools.cached_property
