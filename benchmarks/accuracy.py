@@ -23,6 +23,7 @@ from rosbags.rosbag2 import Reader, StoragePlugin, Writer  # noqa: E402
 
 DATA = Path(os.environ.get("KF_ESTIMATOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CAR, RANGES = ["/wheel/odom", "/imu/data", "/gps/fix"], ["/wheel/odom", "/ranges"]
+HALVES = "2nd half, tuned on 1st / untuned"
 # Topics, the axes that are scored, and the target in metres.
 RECORDINGS = {
     "nclt_2013_01_10_1hz": (CAR, 2, 5.2),
@@ -113,10 +114,20 @@ def measure(name, work, options):
             run(
                 "tune", first_half(bag, Path(folder, "half")), "-c", draft, "-o", work / "half.yaml"
             )
-        row["2nd half, tuned on 1st / untuned"] = (
-            replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
-        )
+        row[HALVES] = replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
     return row
+
+
+def misses(row):
+    untuned = row["untuned"]
+    limits = {
+        "untuned": 2 * row["target"],
+        "tuned": min(row["target"], 1.05 * untuned),
+        "ukf": 1.2 * untuned,
+        "pf": 1.5 * untuned,
+        HALVES: 1.05,
+    }
+    return [column for column, limit in limits.items() if row.get(column, 0) > limit]
 
 
 def main():
@@ -131,6 +142,7 @@ def main():
     if not DATA.is_dir():
         sys.exit(f"skipped: no recordings at {DATA}; set KF_ESTIMATOR_DATA")
     names = [name for name in RECORDINGS if name.startswith(tuple(options.names or [""]))]
+    missed = []
     with tempfile.TemporaryDirectory() as temporary:
         for name in names:
             row = measure(name, options.keep or Path(temporary), options)
@@ -140,6 +152,8 @@ def main():
                 f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()
             )
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+            missed += [f"{name}: {column}" for column in misses(row)]
+    sys.exit(f"missed: {'; '.join(missed)}" if missed else 0)
 
 
 if __name__ == "__main__":

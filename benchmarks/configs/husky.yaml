@@ -1,4 +1,4 @@
-# Written by hand for the Husky in the parking lot. Its IMU's yaw is not ENU, so it is left out.
+# For the Husky in the parking lot. Its IMU's yaw is not ENU, so it is left out.
 /**:
   ros__parameters:
     model: planar

@@ -33,6 +33,12 @@ def _static_tf_option(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _page(text: str) -> Path:
+    if not text.lower().endswith((".html", ".htm")):
+        raise argparse.ArgumentTypeError(f"{text}: a report must end in .html")
+    return Path(text)
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="kf-estimator", description="Record a bag, then init, tune and launch."
@@ -71,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, required=True, metavar="OUT", help=".tum, .csv or .mcap"
     )
     replay.add_argument("--smooth", action="store_true", help="use later readings too")
-    replay.add_argument("--report", type=Path, metavar="HTML")
+    replay.add_argument("--report", type=_page, metavar="HTML")
     replay.add_argument("--truth", type=Path, metavar="TUM", help="a trajectory to score against")
     _choice_options(replay)
     _static_tf_option(replay)
@@ -80,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
     tune.add_argument("bags", type=Path, nargs="+", metavar="BAG", help=_BAG)
     tune.add_argument("-c", "--config", type=Path, required=True, metavar="CONFIG")
     tune.add_argument("-o", "--output", type=Path, required=True, metavar="TUNED")
-    tune.add_argument("--report", type=Path, metavar="HTML")
+    tune.add_argument("--report", type=_page, metavar="HTML")
     tune.add_argument("--node", metavar="NAME", help="the block to tune, if the file has several")
     _static_tf_option(tune)
 

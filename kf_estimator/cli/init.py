@@ -38,7 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"left out {topic}: {reason}")
     sensors = ", ".join(draft.parameters["sensors"])
     print(f"wrote {arguments.output}: {draft.parameters['model']}, fusing {sensors}. Next:")
-    print(f"  kf-estimator tune {arguments.bag} -c {arguments.output} -o tuned.yaml")
+    tuned = arguments.output.with_suffix(".tuned.yaml")
+    print(f"  kf-estimator tune {arguments.bag} -c {arguments.output} -o {tuned}")
 
 
 def _try_out(draft: Draft, replay: Replay) -> None:

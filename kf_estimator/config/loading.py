@@ -125,6 +125,9 @@ class Source:
             for topic in sensor.topic:
                 if not _TOPIC.fullmatch(topic):
                     raise ConfigError(f"sensors.{name}.topic", f"{topic!r} is not a topic's name")
+        # The node sets aside what it finds there and cannot read, so it must be no other file.
+        if settings.state_file and not settings.state_file.endswith(".json"):
+            raise ConfigError("state_file", "it is a file of its own, and must end in .json")
         settings = dataclasses.replace(settings, **{k: v.lstrip("/") for k, v in frames.items()})
         if settings.base_frame in (settings.world, settings.odom_frame, ""):
             raise ConfigError(

@@ -12,7 +12,7 @@ import typing
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from kf_estimator.config.document import ROS_BOOLEANS, plain_scalar
+from kf_estimator.config.document import PARAMETERS, ROS_BOOLEANS, plain_scalar
 from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, Settings, suggest
 
 AnySettings = TypeVar("AnySettings")
@@ -65,7 +65,23 @@ def nest(flat: Mapping[str, Any]) -> dict[Any, Any]:
 
 def build(kind: type[AnySettings], flat: Mapping[str, Any]) -> AnySettings:
     """Return settings from dotted keys. A key without a value keeps its default."""
+    for key in (key for key, value in flat.items() if value is None):
+        _require_known(kind, key)
     return _convert(kind, nest({k: v for k, v in flat.items() if v is not None}), "", {})
+
+
+def _require_known(kind: Any, key: str) -> None:
+    """YAML reads `{noise:5}` and the end of `{noise: 1,5}` as keys without a value."""
+    for step in key.split("."):
+        if ":" in step or (step.isdigit() and "landmarks." not in key):
+            hint = "put a space after a colon, a point in a number, and brackets around a list"
+            raise ConfigError(key, f"it has no value; {hint}")
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            if step not in hints(kind):
+                raise ConfigError(key, f"there is no such key; {suggest(step, hints(kind))}")
+            kind = hints(kind)[step]
+        elif typing.get_origin(kind) is Mapping:
+            kind = typing.get_args(kind)[1]
 
 
 def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
@@ -100,11 +116,11 @@ def _build_class(kind: Any, tree: dict[str, Any], prefix: str) -> Any:
     fields = {field.name: field for field in dataclasses.fields(kind)}
     for name in tree:
         if name not in fields:
-            raise ConfigError(prefix + name, f"there is no such key; {suggest(name, fields)}")
+            known = [*fields, *[PARAMETERS] * (not prefix)]
+            raise ConfigError(prefix + name, f"there is no such key; {suggest(name, known)}")
     if "type" in fields and "type" not in tree:
-        raise ConfigError(
-            prefix + "type", f"it is missing; {suggest('', fields['type'].metadata['choices'])}"
-        )
+        choices = suggest("", fields["type"].metadata["choices"])
+        raise ConfigError(prefix + "type", f"it is missing, or the sensor is misspelt; {choices}")
     return kind(
         **{n: _convert(hints(kind)[n], v, prefix + n, fields[n].metadata) for n, v in tree.items()}
     )

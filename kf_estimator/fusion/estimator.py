@@ -19,7 +19,7 @@ from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.health import Health, Ledger
 from kf_estimator.fusion.locating import set_pose
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import PoseReading, Reading
+from kf_estimator.fusion.readings import PoseReading, Reading, with_tuples
 from kf_estimator.fusion.robot_system import RobotSystem
 from kf_estimator.fusion.robot_track import RobotTrack
 from kf_estimator.fusion.sensors.base import Surroundings, unit
@@ -115,6 +115,11 @@ class Estimator:
             raise KeyError(f"there is no sensor {sensor!r}; {suggest(sensor, self._ledgers)}")
         if not isinstance(reading, source.readings):
             raise TypeError(f"{sensor} takes a {source.readings[0].__name__}, not {reading!r}")
+        self.add_decoded(sensor, with_tuples(reading), now)
+
+    def add_decoded(self, sensor: str, reading: Reading, now: int | None) -> None:
+        """As `add`, for a reading that is known to be of the right type, and made of tuples."""
+        source = self.system.sensors[sensor]
         if now is not None and now != self._now:
             self._set_clock(now)
         stamp = reading.stamp + source.offset
@@ -227,7 +232,7 @@ class Estimator:
         """Put the robot at a pose now, whatever the reading's stamp. Calibration is kept."""
         if not isinstance(self.system, RobotSystem):
             raise ValueError("only a robot model has a pose to set")
-        world, stamp = self.settings.world, self._now or 1
+        reading, world, stamp = with_tuples(reading), self.settings.world, self._now or 1
         found = self.frames.lookup(world, reading.frame or world, stamp)
         if found is None:
             raise ValueError(

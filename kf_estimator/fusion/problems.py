@@ -41,6 +41,7 @@ class Problem(enum.Enum):
     BAD_QUATERNION = "bad quaternion", "mend the driver, or leave roll, pitch and yaw out"
     ABSENT = "part marked absent", "leave its fields out"
     NO_FIX = "no fix", "give the antenna a view of the sky"
+    FAR_DATUM = "far from the datum", "check that the datum is latitude, then longitude"
     UNKNOWN_LANDMARK = "unknown landmark", "add it to landmarks"
     UNKNOWN_COVARIANCE = "zero covariance", "set the sensor's noise, or run tune"
     BAD_COVARIANCE = "bad covariance", "mend the driver, or set the sensor's noise"

@@ -6,7 +6,9 @@ as in ROS's messages; None or a zero variance means unknown.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from kf_estimator.core.rotations import Quaternion, Triple
 
@@ -105,3 +107,20 @@ Reading = (
     | PressureReading
     | ValuesReading
 )
+
+_PLAIN = frozenset({int, float, str, bool, tuple, type(None)})
+
+
+def with_tuples(reading: Any) -> Any:
+    """Return a reading whose arrays and lists are flat tuples; `+` would add arrays up."""
+    if _PLAIN.issuperset(map(type, reading)):
+        return reading
+    return reading._make(map(_plain, reading))
+
+
+def _plain(part: Any) -> Any:
+    if isinstance(part, PoseReading | TwistReading):
+        return with_tuples(part)
+    if isinstance(part, np.ndarray | list):
+        return tuple(np.ravel(part).tolist())
+    return part.item() if isinstance(part, np.generic) else part

@@ -137,7 +137,7 @@ class SensorSettings:
 
     frame: str = setting("", "The frame that it is mounted in; by default the message's.")
     mount: tuple[float, ...] = setting(
-        (), "x, y, z, roll, pitch, yaw on the base, in place of TF.", sizes=(6,)
+        (), "x, y, z, roll, pitch, yaw (radians) on the base, in place of TF.", sizes=(6,)
     )
     convention: str = setting("enu", "ned: a NED world and an FRD body.", choices=("enu", "ned"))
     axes: str = setting(
@@ -244,7 +244,7 @@ class Settings:
     )
     publish_acceleration: bool = setting(True, "Offer accel/filtered.")
     publish_on: str = setting("", "Publish at each message of this sensor, not by the clock.")
-    state_file: str = setting("", "Keeps datum and calibration over a restart.")
+    state_file: str = setting("", "A .json file that keeps datum and calibration over a restart.")
     disabled_at_startup: bool = setting(False, "Be silent until the `enable` service is called.")
     lifecycle: bool = setting(False, "Wait to be configured and activated, as Nav2 expects.")
 

@@ -102,7 +102,7 @@ class Pipeline:
         name, settings = source.sensor, self.settings.sensors[source.sensor]
         decode = _decoder(source, settings.type, settings.fields, message_type, deserialize)
         may_lack_stamp = message_type == names.UNSTAMPED_TWIST or settings.type == "generic"
-        takers = [each.add for each in self.estimators if name in each.settings.sensors]
+        takers = [each.add_decoded for each in self.estimators if name in each.settings.sensors]
         last_stamp = 0
 
         def receive(data: bytes, now: int) -> None:

@@ -72,7 +72,7 @@ def _start_ros() -> None:
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        hint = "; if ROS cannot parse the file, pass it as `-p config_file:=FILE` instead"
+        hint = "; if the file exists and ROS cannot parse it, pass `-p config_file:=FILE` instead"
         raise InputError(f"{error}{hint if '--params-file' in sys.argv else ''}") from None
 
 

@@ -36,7 +36,12 @@ class EstimatorNode(LifecycleNodeMixin, Node):
     """`run` cycles in the main thread; callbacks run in the executor's, under `lock`."""
 
     def __init__(self, name: str, filter_name: str | None) -> None:
-        Node.__init__(self, name, automatically_declare_parameters_from_overrides=True)
+        Node.__init__(
+            self,
+            name,
+            allow_undeclared_parameters=True,  # so that a refusal can give our reason
+            automatically_declare_parameters_from_overrides=True,
+        )
         self.lock = threading.Lock()
         source = parameters.read_source(self)
         self._live = LiveSettings(source, filter_name)

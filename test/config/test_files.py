@@ -233,3 +233,19 @@ def test_the_docs_list_every_key_and_every_problem():
     ]
     assert [key for key in keys if f"`{key}`" not in reference] == []
     assert [problem for problem in Problem if f"`{problem.label}`" not in remedies] == []
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ("enabled:false", "put a space after a colon"),
+        ("noise:5.0", "put a space after a colon"),
+        ("noise: 1,5", "a point in a number"),
+        ("fields: px, py", "sensors.gps.py: there is no such key"),
+        ("mount: [0, 0, 0, 180, 0, 0]", "in radians"),
+    ],
+)
+def test_a_slip_that_yaml_accepts_is_named(tmp_path, slip, message):
+    (tmp_path / "c.yaml").write_text(f"sensors:\n  gps: {{type: gnss, topic: fix, {slip}}}\n")
+    status, printed = command("check", tmp_path / "c.yaml")
+    assert (status, message in printed) == (2, True), printed

@@ -1,4 +1,4 @@
-"""Each sensor and each of its options; expected values are worked out by hand or by pymap3d."""
+"""Each sensor and each of its options; expected values are closed forms, or from pymap3d."""
 
 import math
 
@@ -29,6 +29,7 @@ from kf_estimator import (
     PressureReading,
     RangeReading,
     Transform,
+    TwistReading,
     ValuesReading,
 )
 
@@ -280,3 +281,18 @@ def test_averages_over_uneven_steps_add_up_though_each_is_noisy():
         [twist(t, 0.015 / dt) for t, dt in zip(stamps, np.diff([0, *stamps]), strict=True)],
     )
     assert end.position[0] == pytest.approx(800 * 0.015, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", [np.array, list])
+def test_a_reading_of_arrays_or_lists_is_that_of_tuples(kind):
+    ours = estimator(sensors={"wheels": {"type": "odometry"}})
+    covariance = kind((1e-6 * np.eye(6)).tolist())
+    moving = TwistReading(at(0), kind([1.0, 0, 0]), kind([0.3, 0.2, 0.1]), covariance)
+    end = feed(ours, "wheels", [odometry(0)._replace(twist=moving)])
+    assert (end["vx"], end["vy"], end["vyaw"]) == pytest.approx((1, 0, 0.1), abs=1e-4)
+
+
+def test_a_datum_with_latitude_and_longitude_swapped_is_named():
+    ours = estimator(datum=[11, 48, 0], sensors={"gps": {"type": "gnss"}})
+    feed(ours, "gps", [GnssReading(at(0), 48.0, 11.0, 0.0)])
+    assert "far from the datum" in findings(ours, "gps")

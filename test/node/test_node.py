@@ -279,11 +279,13 @@ def test_noise_and_switches_change_live_and_the_rest_is_refused_with_the_reason(
         ("sensors.wheels.gate", 7.0, "at most 1"),
         ("sensors.wheels.noise", 1.0, "field by field"),
         ("use_sim_time", True, "restart the node"),
+        ("process_noise.velocty", 1.0, "did you mean velocity"),
     ):
         result = bench.set_parameter(key, value)
         assert not result.successful
         assert reason in result.reason
 
+    assert bench.set_parameter("process_noise.angular_velocity", 0.4).successful
     assert bench.set_parameter("sensors.wheels.enabled", False).successful
     drive(bench, outputs, 45, vx=-5.0)
     assert outputs[-1].twist.twist.linear.x == pytest.approx(0, abs=1e-6)

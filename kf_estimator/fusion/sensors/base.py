@@ -19,6 +19,7 @@ from kf_estimator.fusion.settings import OTHERS, SECOND, ConfigError, Settings, 
 from kf_estimator.models import fields
 from kf_estimator.models.robot import Robot, Sensing
 
+_MOST_RADIANS = 6.3
 _FRD = Transform(rotation=(1.0, 0.0, 0.0, 0.0))
 _NED = Transform(rotation=(math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0))
 
@@ -104,6 +105,8 @@ class RobotSensor(Sensor):
         settings = self.settings
         self.robot, self.surroundings = robot, surroundings
         self._is_ned = settings.convention == "ned"
+        if any(abs(angle) > _MOST_RADIANS for angle in settings.mount[3:]):
+            raise self.error("mount", "its roll, pitch and yaw are in radians, not degrees")
         self._mount = Transform.from_xyz_rpy(settings.mount) if settings.mount else None
         self.chosen = settings.fields or tuple(filter(robot.has, self._default_fields()))
         self.fields = self._fused_fields()

@@ -19,6 +19,8 @@ from kf_estimator.models import fields, robot
 if TYPE_CHECKING:
     from kf_estimator.fusion.robot_track import RobotTrack
 
+_FAR = 200e3  # metres
+
 
 class PositionSensor(RobotSensor):
     """The position of the sensor's `frame`, such as a total station's prism."""
@@ -57,6 +59,8 @@ class GnssSensor(PositionSensor):
         east, north, up = datum.to_local(
             latitude, longitude, altitude if has_altitude else datum[2]
         )
+        if (distance := math.hypot(east, north, up)) > _FAR:
+            track.note(Problem.FAR_DATUM, f"the fix is {distance / 1000:.0f} km from it")
         point = east, north, up if has_altitude else math.nan
         track.update(self.channels[0].measure(point, reading.covariance, Geometry(place)))
 
