@@ -7,6 +7,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 _BUSY_SHARE = 0.7
+# On a core that is shared, a long cycle would else be followed by a still longer one.
+_LONGEST_CYCLE = 0.2  # seconds
 
 
 def thinned(batches: list[list[Item]], allowance: int) -> list[list[Item]]:
@@ -41,4 +43,4 @@ class Budget:
     def allowance(self, seconds: float) -> int:
         if self._seconds <= 0:
             return 2**31
-        return int(_BUSY_SHARE * seconds * self._messages / self._seconds)
+        return int(_BUSY_SHARE * min(seconds, _LONGEST_CYCLE) * self._messages / self._seconds)
