@@ -1,4 +1,4 @@
-# For NCLT's 1 Hz sessions, whose messages state no covariances.
+# For NCLT's 1 Hz recordings, whose messages state no covariances.
 /**:
   ros__parameters:
     model: planar
