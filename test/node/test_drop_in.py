@@ -114,8 +114,9 @@ def with_compass(simulation):
         yield arrival, simulator.TOPICS[name], reading
 
 
+# It starts parked: navsat ties the world to whichever pose and heading are the latest to arrive.
 SCENARIO = simulator.Scenario(
-    duration=15, wheel_scale=1.3, gps_noise=0.05, imu_rate=50, wheel_rate=25
+    duration=18, parked=(-9, 4), wheel_scale=1.3, gps_noise=0.05, imu_rate=50, wheel_rate=25
 )
 
 
