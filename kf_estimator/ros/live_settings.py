@@ -47,10 +47,9 @@ class LiveSettings:
         running = {each.key: each.value for each in schema.parameters(pipeline.settings)}
         for key, value in changes.items():
             if key.split(".")[0] not in schema.hints(Settings):
-                sensor = key.partition("_")[0]
-                hint = f", or set sensors.{sensor}.enabled, .noise or .gate" * (
-                    sensor in self.settings.sensors
-                )
+                sensor, hint = key.partition("_")[0], ""
+                if sensor in self.settings.sensors:  # a key of robot_localization's, as imu0_config
+                    hint = f", or set sensors.{sensor}.enabled, .noise or .gate"
                 raise ConfigError(key, f"it cannot change while running; restart the node{hint}")
             below = [name for name in running if name.startswith(f"{key}.")]
             if below and value is not None:

@@ -80,8 +80,7 @@ class ImuSensor(PosedSensor):
             return None
         if orientation == rot.IDENTITY or not 0.5 < math.hypot(*orientation) < 2:
             return None  # a message's default, from a driver that fills in none
-        down = self.settings.convention == "ned"
-        return rot.rotate(rot.inverse(unit(orientation)), (0.0, 0.0, -1.0 if down else 1.0))
+        return rot.rotate(rot.inverse(unit(orientation)), (0.0, 0.0, -1.0 if self._is_ned else 1.0))
 
     def _check_gravity(self, track: RobotTrack, force: Triple, gravity: float) -> None:
         """Compare the first readings with what a robot on its wheels would feel."""

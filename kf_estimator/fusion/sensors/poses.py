@@ -123,16 +123,14 @@ class PosePart:
                 rot.log(rot.compose(pose.rotation, rot.inverse(previous.pose.rotation)))
             )
             speed, rate = step / dt, turn / dt
-            is_back_at_zero = math.hypot(
-                *pose.translation
-            ) < _NEAR_ZERO and step > 0.5 + 1.5 * previous.speed * min(dt, 1.0)
+            usual_step = 0.5 + 1.5 * previous.speed * min(dt, 1.0)
+            is_back_at_zero = step > usual_step and math.hypot(*pose.translation) < _NEAR_ZERO
             if self._mode == "absolute":  # then any other jump is a correction, as all in a map are
                 has_jumped = is_back_at_zero and reading.frame != self._sensor.config.map_frame
             else:
                 is_too_far = step > 0.5 + (3 * previous.speed + 3.0) * dt
-                has_jumped = (
-                    is_back_at_zero or is_too_far or turn > 0.5 + (3 * previous.rate + 6.0) * dt
-                )
+                turns_too_far = turn > 0.5 + (3 * previous.rate + 6.0) * dt
+                has_jumped = is_back_at_zero or is_too_far or turns_too_far
         track.memory[self._previous_key] = _Previous(stamp, pose, reading.covariance, speed, rate)
         return has_jumped
 
