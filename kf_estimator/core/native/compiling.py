@@ -11,7 +11,7 @@ import numba
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
-from kf_estimator.core.native.cache import cache_for
+from kf_estimator.core.native.cache import KernelCache
 from kf_estimator.core.native.memory import native_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    dispatcher._cache = cache_for(function)
+    dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
 
@@ -80,7 +80,7 @@ class Routine:
     def address(self) -> int:
         signature = signature_of(self._function)
         compiled = cast(Any, CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS))
-        compiled._cache = cache_for(self._function)
+        compiled._cache = KernelCache(self._function)
         compiled.compile()
         self._compiled = compiled  # which owns the code
         return int(compiled.address)
