@@ -10,15 +10,14 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
-
 from kf_estimator.files import InputError
 from kf_estimator.messages import names
-from kf_estimator.offline.salvage import Message, Topic, zstd
-from kf_estimator.offline.storage import Part, open_part
+from kf_estimator.offline.storage import Message, Part, Topic, open_part
+from kf_estimator.offline.storage.part import list_topic, zstd
 
-_PART = re.compile(r".*\.(mcap|db3|bag)(\.zstd|\.active)?")
+_PART = re.compile(r"(.*)\.(mcap|db3|bag)(\.zstd|\.active)?")
+# rosbag2 names the files of a split bag NAME_0 or, from Lyrical on, 0_NAME_TIME.
+_SPLIT = re.compile(r"\d+_(.*?)_\d{4}[\d_T:.-]{10,}|(.*?)(?:_\d+)?")
 _ZSTD = b"\x28\xb5\x2f\xfd"  # a CDR message starts with a zero, so this is a compressed one
 _LARGEST_MESSAGE, _MOST_PADDING = 2**28, 32
 
@@ -32,6 +31,7 @@ class Bag:
         self.topics: dict[str, Topic] = {}
         self._stack = contextlib.ExitStack()
         self._parts: list[Part] = []
+        self._listed_count = 0
 
     def __enter__(self) -> Bag:
         with contextlib.ExitStack() as stack:
@@ -46,11 +46,11 @@ class Bag:
             self._stack = stack.pop_all()
         for part in self._parts:
             for name, topic in part.topics.items():
-                earlier = (
-                    self.topics[_absolute(name)].count if _absolute(name) in self.topics else 0
-                )
                 kind = names.TF if topic.type == "tf/msg/tfMessage" else topic.type
-                self.topics[_absolute(name)] = Topic(kind, topic.definition, earlier + topic.count)
+                list_topic(self.topics, _absolute(name), topic._replace(type=kind))
+        held = sum(topic.count for topic in self.topics.values())
+        if held < self._listed_count:
+            self._warn(f"{self.path}: it lists {self._listed_count} messages, and holds {held}")
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -78,10 +78,12 @@ class Bag:
                     r"^\s*- (?:path: )?[\"']?(?:.*/)?(.+\.(?:mcap|db3)(?:\.zstd)?)", text, re.M
                 )
             )
+            total = re.search(r"^  message_count: (\d+)", text, re.M)
+            self._listed_count = int(total[1]) if total else 0
             for name in sorted(listed - {file.name for file in files}):
                 self._warn(f"{metadata}: {name} is missing")
             files = [file for file in files if file.name in listed] or files
-        stems = {re.sub(r"(_\d+)?\..*", "", file.name) for file in files}
+        stems = {_bag_name(file) for file in files}
         if not stems or (len(stems) > 1 and not metadata.is_file()):
             held = f"several bags ({', '.join(sorted(stems)[:5])})" if stems else "no bag files"
             raise InputError(f"{path}: the folder holds {held}; name a bag")
@@ -91,11 +93,11 @@ class Bag:
         if file.suffix != ".zstd":
             return file
         unpacked = Path(stack.enter_context(tempfile.TemporaryDirectory()), file.stem)
-        with zstd.open(file, "rb") as source, unpacked.open("wb") as target:
+        with zstd().open(file, "rb") as source, unpacked.open("wb") as target:
             try:
                 while block := source.read1(2**16):
                     target.write(block)
-            except (zstd.ZstdError, EOFError) as error:
+            except (zstd().ZstdError, EOFError) as error:
                 self._warn(f"{file}: it is damaged ({error})")
         return unpacked
 
@@ -103,10 +105,17 @@ class Bag:
         """Yield the topics' messages in the order of recording."""
         for part in self._parts:
             wanted = {name: _absolute(name) for name in part.topics if _absolute(name) in topics}
+            count, listed = 0, sum(part.topics[name].count for name in wanted)
             for name, time, data in part.messages(wanted):
                 if part.is_ros1 or data.startswith(_ZSTD):
                     data = self._as_cdr(part, wanted[name], data)
+                count += 1
                 yield wanted[name], time, data
+            if count < listed:
+                shown = ", ".join(sorted(wanted)[:5]) + ", ..." * (len(wanted) > 5)
+                self._warn(
+                    f"{part.path}: only {count} of its {listed} messages on {shown} were read"
+                )
 
     def _as_cdr(self, part: Part, topic: str, data: bytes) -> bytes:
         """What cannot be converted becomes an empty message, which is counted as malformed."""
@@ -114,7 +123,7 @@ class Bag:
         try:
             if store is not None:
                 return bytes(store.ros1_to_cdr(data, self.topics[topic].type))
-            return zstd.ZstdDecompressor().decompress(data, _LARGEST_MESSAGE)
+            return zstd().ZstdDecompressor().decompress(data, _LARGEST_MESSAGE)
         except Exception:  # rosbags has no one class for bad bytes
             return b""
 
@@ -123,6 +132,8 @@ class Bag:
         about = self.topics[topic]
 
         def deserialize(data: bytes) -> Any:
+            from rosbags.serde import SerdeError
+
             store = self._types(about)
             for padding in range(0, _MOST_PADDING, 4):  # which rclpy leaves, and rosbags refuses
                 with contextlib.suppress(SerdeError):
@@ -140,12 +151,20 @@ class Bag:
             ) from None
 
 
+def _bag_name(file: Path) -> str:
+    match = _SPLIT.fullmatch(_PART.sub(r"\1", file.name))
+    assert match is not None
+    return match[1] or match[2] or ""
+
+
 def _absolute(topic: str) -> str:
     return "/" + topic.lstrip("/")
 
 
 @functools.lru_cache(maxsize=64)
 def _typestore(kind: str, definition: str, is_ros1: bool) -> Any:
+    from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+
     # ROS 1's messages have Humble's layouts, apart from the header, which the conversion knows.
     standard = get_typestore(Stores.ROS2_HUMBLE)
     if definition.startswith("=" * 80):
