@@ -6,20 +6,23 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 HAS_ROS := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null && [ -n "$$ROS_DISTRO" ] && echo yes)
 
-.PHONY: demo test lint accuracy bench soak fuzz
+.PHONY: demo test lint stacks accuracy bench soak fuzz
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py out/demo.png
 
 test: $(VENV)/.ready-test
 	$(BIN)/kf-estimator compile
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	KF_ESTIMATOR_ALL_INSTALLED=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.ready-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+stacks:
+	$(PYTHON) tools/try_stacks.py $(ARGS)
 
 accuracy: $(VENV)/.ready
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
@@ -45,5 +48,5 @@ endif
 
 $(VENV)/.ready-%: $(VENV)/.ready
 	$(PIP) --editable '.[$*]'
-	$(if $(HAS_ROS),,$(if $(filter test,$*),$(BIN)/python tools/generate_interfaces.py geographic_msgs robot_localization))
+	$(if $(HAS_ROS),,$(if $(filter test,$*),$(BIN)/python tools/generate_interfaces.py bond geographic_msgs robot_localization))
 	touch $@

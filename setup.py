@@ -1,11 +1,51 @@
+import importlib.util
+import os
 import re
+import runpy
+import subprocess
+import sys
 from glob import glob
 from pathlib import Path
 
 from setuptools import find_packages, setup
+from setuptools.command.build_py import build_py
+from setuptools.command.develop import develop
 
 NAME = "kf_estimator"
-NODES = ("estimator_node", "ekf_node", "ukf_node", "navsat_transform_node", "van_der_pol_source")
+NODES = (
+    *("estimator_node", "ekf_node", "ukf_node", "navsat_transform_node"),
+    *("stamp_clock", "van_der_pol_source"),
+)
+LIBRARIES = runpy.run_path(f"{NAME}/dependencies.py")["LIBRARIES"]
+
+
+def compile_kernels(folder, **environment):
+    """Spare the node's first start the wait. A failure is said, and costs only that."""
+    if importlib.util.find_spec("numba"):
+        command = [sys.executable, "-B", "-m", NAME, "compile"]
+        subprocess.run(command, cwd=folder, env={**os.environ, **environment})
+    else:
+        print(f"{NAME}: numba is missing; run tools/install_dependencies", file=sys.stderr)
+
+
+class BuildWithKernels(build_py):
+    """They are installed with the package, so they serve whichever user runs the node."""
+
+    def run(self):
+        super().run()
+        if "install" in self.distribution.commands:  # a wheel must hold no code for one machine
+            kernels = Path(self.build_lib, NAME, "_compiled").resolve()
+            compile_kernels(self.build_lib, KF_ESTIMATOR_CACHE=str(kernels))
+
+
+class DevelopWithKernels(develop):
+    """For `colcon build --symlink-install`, into the user's own cache."""
+
+    def run(self):
+        super().run()
+        if not self.uninstall:
+            compile_kernels(".")
+
 
 setup(
     name=NAME,
@@ -25,17 +65,9 @@ setup(
     install_requires=[
         "backports.zstd; python_version < '3.14'",
         "lz4",
-        "matplotlib>=3.5",
-        "numba>=0.57",
-        "numpy>=1.21",
-        "pillow",
-        "pyproj>=3.3",
-        "rosbags>=0.11.9",
-        "ruamel.yaml>=0.17",
-        "scipy>=1.8",
-        "tqdm>=4.57",
-        "transforms3d>=0.4.1",
+        *(library.requirement for library in LIBRARIES.values()),
     ],
+    cmdclass={"build_py": BuildWithKernels, "develop": DevelopWithKernels},
     extras_require={
         "test": [
             "evo",
@@ -45,6 +77,7 @@ setup(
             "pykalman",
             "pymap3d",
             "pytest<9.1",
+            "pyyaml",
             "pytest-xdist",
         ],
         "lint": ["import-linter", "mypy", "ruff"],

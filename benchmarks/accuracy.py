@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from kf_estimator import cli
-from kf_estimator.threads import limit_blas_threads
+from kf_estimator.startup import limit_blas_threads
 
 limit_blas_threads()
 

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from kf_estimator.threads import limit_blas_threads
+from kf_estimator.startup import limit_blas_threads
 
 limit_blas_threads()
 

@@ -6,7 +6,7 @@ python benchmarks/speed.py [node steps linear nonlinear particles replay growth]
 import importlib
 import sys
 
-from kf_estimator.threads import limit_blas_threads
+from kf_estimator.startup import limit_blas_threads
 
 SECTIONS = {
     "node": ("node_speed", "rows"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import itertools
 import os
 import shutil
 import tempfile
@@ -16,7 +17,10 @@ class InputError(ValueError):
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """Return a file's text with plain newlines, from UTF-8, UTF-16 or UTF-32."""
+    """Return a file's text with plain newlines, from UTF-8, UTF-16 or UTF-32.
+
+    A byte of another encoding does no harm in a comment. Pass what counts to `require_legible`.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -24,13 +28,13 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
     if len(data) > most_bytes:
         raise InputError(f"{path}: it is over {most_bytes // 1024} kB; is it the right file?")
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: this is not {encoding} text; save it as UTF-8") from None
+    text = data.decode(_encoding(data), errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def require_legible(text: str, where: str) -> None:
+    if "\ufffd" in text:
+        raise InputError(f"{where}: this is not UTF-8 or UTF-16 text; save it as UTF-8")
 
 
 def _encoding(data: bytes) -> str:
@@ -76,3 +80,20 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def unused_name(path: Path, ending: str) -> Path:
+    """Return PATH.ending or, if that is taken, the same with the first free number."""
+    names = (path.with_name(f"{path.name}.{ending}{n or ''}") for n in itertools.count())
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def write_keeping_old(path: Path, text: str) -> Path | None:
+    """As `write_text`. Return where a file that was there, and differs, is now kept."""
+    kept = None
+    if path.is_file() and path.read_bytes() != text.encode():
+        kept = unused_name(path, "old")
+        with replacing(kept) as temporary:
+            shutil.copy2(path, temporary)
+    write_text(path, text)
+    return kept

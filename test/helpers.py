@@ -1,6 +1,7 @@
 """Small builders that many tests share."""
 
 import contextlib
+import importlib
 import io
 import math
 from pathlib import Path
@@ -26,6 +27,18 @@ SECOND = 10**9
 START = simulator.START
 ZERO, LEVEL = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0)
 BEACONS = {"a": [-20.0, 10.0], "b": [30.0, -15.0], "c": [10.0, 40.0], "d": [-25.0, -30.0]}
+
+
+class Peer:
+    """A module that is imported when a test first uses it, so that the others run without it."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith(("_", "pytest")):  # what pytest asks of everything that it collects
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
 
 
 def at(seconds):
@@ -138,6 +151,13 @@ def succeed(*arguments):
     status, printed = command(*arguments)
     assert status == 0, printed
     return printed
+
+
+def replayed(bag, config, folder, *options, out="out.tum"):
+    if isinstance(config, str):
+        (folder / "config.yaml").write_text(config)
+        config = folder / "config.yaml"
+    return succeed("replay", bag, "-c", config, "-o", folder / out, *options)
 
 
 def tum_error(estimate_path, truth_path, axes=2):

@@ -1,10 +1,11 @@
-"""Fuzz the message decoders with atheris: any bytes may raise only MalformedMessageError."""
+"""Fuzz the message decoders with atheris: any bytes may raise only our own errors."""
 
 import contextlib
 import sys
 
 import atheris
 
+from kf_estimator.fusion.problems import Unusable
 from kf_estimator.messages import decoding
 
 DECODERS = [*decoding.DECODERS.values(), decoding.transforms, decoding.time]
@@ -12,7 +13,7 @@ DECODERS = [*decoding.DECODERS.values(), decoding.transforms, decoding.time]
 
 def decode_with_each(data):
     for decode in DECODERS:
-        with contextlib.suppress(decoding.MalformedMessageError):
+        with contextlib.suppress(decoding.MalformedMessageError, Unusable):
             decode(data)
 
 

@@ -1,7 +1,8 @@
 """Generate the interface packages that have no wheel, into the active virtual environment.
 
 They are made from their field lists, so their type hashes equal the real ones. tf2_msgs is for
-the demo and the tests; the other two are only for the tests of robot_localization's services.
+the demo and the tests; the others are only for the tests of Nav2's bond and
+robot_localization's services.
 """
 
 import os
@@ -18,6 +19,10 @@ PREFIX = Path(sys.prefix)
 GEO_POINT = "geographic_msgs/GeoPoint"
 PACKAGES = {
     "tf2_msgs": {"msg/TFMessage.msg": "geometry_msgs/TransformStamped[] transforms"},
+    "bond": {
+        "msg/Status.msg": "std_msgs/Header header\nstring id\nstring instance_id\nbool active\n"
+        "float32 heartbeat_timeout\nfloat32 heartbeat_period"
+    },
     "geographic_msgs": {
         "msg/GeoPoint.msg": "float64 latitude\nfloat64 longitude\nfloat64 altitude",
         "msg/GeoPose.msg": "GeoPoint position\ngeometry_msgs/Quaternion orientation",

@@ -11,12 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from kf_estimator.config import loading
 from kf_estimator.config.document import Document, parse_value, read_document
 from kf_estimator.config.loading import Source
-from kf_estimator.files import InputError
+from kf_estimator.files import InputError, write_keeping_old
 from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.navsat import NavsatSettings
 from kf_estimator.fusion.settings import Settings
@@ -36,7 +34,7 @@ class Loaded:
     @property
     def landmarks_path(self) -> Path | None:
         name = self.settings.landmarks_file
-        return self.document.path.parent / name if name else None
+        return self.source.beside(name) if name else None
 
 
 def warn(remarks: Iterable[str]) -> None:
@@ -44,8 +42,15 @@ def warn(remarks: Iterable[str]) -> None:
         print(f"warning: {remark}", file=sys.stderr)
 
 
+def write_configuration(path: Path, text: str) -> None:
+    if kept := write_keeping_old(path, text):
+        print(f"kept the old {path} as {kept}")
+
+
 def progress_bar(total: int | None, description: str, unit: str) -> Any:
     """Return a bar that shows only on a terminal."""
+    from tqdm import tqdm  # only the work on bags needs it
+
     return tqdm(
         total=total,
         desc=description,

@@ -3,10 +3,9 @@ from __future__ import annotations
 import argparse
 import time
 
-from kf_estimator.cli import common
 from kf_estimator.config import loading
 from kf_estimator.config.document import read_document
-from kf_estimator.core.native.cache import cache_root
+from kf_estimator.core.native import cache
 from kf_estimator.files import InputError
 from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.settings import Settings
@@ -24,16 +23,18 @@ def _with_every_sensor(model: str, filter_name: str) -> Settings:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if cache_root() is None:
-        raise InputError("no cache folder can be written; name one in KF_ESTIMATOR_CACHE")
     if arguments.config:
         found = loading.sources(read_document(arguments.config))
         wanted = [source.settings() for source in found if source.is_filter]
     else:
         wanted = [_with_every_sensor(model, name) for model in ROBOT_MODELS for name in _FILTERS]
     start = time.monotonic()
-    with common.progress_bar(len(wanted), "compile", " filters") as bar:
+    with cache.on_first_miss(lambda: print("compiling, for about a minute", flush=True)):
         for settings in wanted:
             Estimator(settings).prepare()
-            bar.update()
-    print(f"compiled in {time.monotonic() - start:.0f} s, into {cache_root()}")
+    if cache.write_faults:
+        raise InputError(
+            f"the compiled code cannot be kept ({cache.write_faults[0]}), so each start will"
+            " compile; make room, or name a folder in KF_ESTIMATOR_CACHE"
+        )
+    print(f"all is compiled, after {time.monotonic() - start:.0f} s")

@@ -9,19 +9,22 @@ from kf_estimator.cli import common
 from kf_estimator.config import schema
 from kf_estimator.config.loading import make_settings
 from kf_estimator.config.tables import read_landmarks
-from kf_estimator.files import InputError, check_output, write_text
+from kf_estimator.files import InputError, check_output
 from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.capture import capture
 from kf_estimator.offline.drafting import trial
 from kf_estimator.offline.drafting.draft import Draft, Drafter
 from kf_estimator.offline.replay import Replay
+from kf_estimator.startup import command_line
 
 _MOST_LISTED_LANDMARKS = 100
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, [arguments.bag, arguments.landmarks])
-    landmarks = read_landmarks(arguments.landmarks) if arguments.landmarks else {}
+    landmarks = {}
+    if arguments.landmarks:
+        landmarks = read_landmarks(arguments.landmarks, lambda remark: common.warn([remark]))
     transforms = common.static_transforms(arguments)
     with Bag(arguments.bag) as bag:
         draft = Drafter(bag, arguments.topics, landmarks, transforms).run(arguments.datum)
@@ -33,13 +36,13 @@ def run(arguments: argparse.Namespace) -> None:
             draft.set("landmarks", {name: list(place) for name, place in landmarks.items()})
         _try_out(draft, Replay(bag, make_settings(draft.parameters), transforms))
     common.warn([*bag.warnings, *draft.warnings])
-    write_text(arguments.output, draft.text())
+    common.write_configuration(arguments.output, draft.text())
     for topic, reason in draft.left_out.items():
         print(f"left out {topic}: {reason}")
     sensors = ", ".join(draft.parameters["sensors"])
     print(f"wrote {arguments.output}: {draft.parameters['model']}, fusing {sensors}. Next:")
     tuned = arguments.output.with_suffix(".tuned.yaml")
-    print(f"  kf-estimator tune {arguments.bag} -c {arguments.output} -o {tuned}")
+    print(" ", command_line("tune", arguments.bag, "-c", arguments.output, "-o", tuned))
 
 
 def _try_out(draft: Draft, replay: Replay) -> None:

@@ -6,7 +6,7 @@ from kf_estimator.cli import common
 from kf_estimator.config import loading
 from kf_estimator.config.document import read_document
 from kf_estimator.config.migration import advice, migrated
-from kf_estimator.files import InputError, check_output, write_text
+from kf_estimator.files import InputError, check_output
 from kf_estimator.messages.pipeline import Pipeline
 
 
@@ -24,6 +24,6 @@ def run(arguments: argparse.Namespace) -> None:
             suggestions += advice(Pipeline(source.settings()).settings)
         common.warn(source.warnings)
     blocks = filters + [source for source in found if source.is_navsat]
-    write_text(arguments.output, migrated(blocks, list(dict.fromkeys(suggestions))))
+    common.write_configuration(arguments.output, migrated(blocks, list(dict.fromkeys(suggestions))))
     print(f"wrote {arguments.output}, which gives the same trajectory. To gain more:")
     print("\n".join(f"  - {text}" for text in dict.fromkeys(suggestions)))

@@ -10,6 +10,7 @@ from kf_estimator.files import InputError
 from kf_estimator.offline import simulator
 from kf_estimator.offline.outputs import tum_line
 from kf_estimator.offline.recording import write_bag
+from kf_estimator.startup import command_line
 
 _FILES = {"simulated.mcap", "metadata.yaml", "truth.tum", "config.yaml"}
 _LONGEST = 4 * 3600
@@ -42,5 +43,5 @@ def run(arguments: argparse.Namespace) -> None:
         for name in _FILES:
             os.replace(bag / name, folder / name)
     print(f"wrote {arguments.duration:g} s to {folder}. Next:")
-    options = f"-c {folder}/config.yaml -o out.tum --truth {folder}/truth.tum"
-    print(f"  kf-estimator replay {folder} {options}")
+    options = "-c", folder / "config.yaml", "-o", "out.tum", "--truth", folder / "truth.tum"
+    print(" ", command_line("replay", folder, *options))

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     text = with_values(loaded.document, loaded.source, tuning.values, arguments.output)
     if arguments.report:
         _write_report(arguments, loaded, tuning)
-    write_text(arguments.output, text)
+    common.write_configuration(arguments.output, text)
     print(f"wrote {arguments.output}" + ("" if tuning.values else ", the same as the input"))
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events
 
-from kf_estimator.files import InputError, read_text
+from kf_estimator.files import InputError, read_text, require_legible
+from kf_estimator.startup import command_line
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 512 * 1024, 16, 100_000
 PARAMETERS = "ros__parameters"
@@ -75,6 +76,10 @@ class _Builder:
     def _object(self, event: Any, problem: str) -> None:
         self._document.ros_objections.append(f"line {event.start_mark.line + 1}: {problem}")
 
+    def _text(self, event: Any) -> str:
+        require_legible(event.value, f"{self._document.path}:{event.start_mark.line + 1}")
+        return str(event.value)
+
     def build(self) -> Any:
         roots: list[Any] = []
         for event in self._events:
@@ -97,7 +102,8 @@ class _Builder:
         if self._deepest > MAX_DEPTH or self._count > MAX_VALUES:
             raise self._fail(event, f"this is over {MAX_DEPTH} levels or {MAX_VALUES} values")
         if isinstance(event, events.ScalarEvent):
-            value = event.value if event.style else plain_scalar(event.value)
+            text = self._text(event)
+            value = text if event.style else plain_scalar(text)
         elif isinstance(event, events.SequenceStartEvent):
             value = self._sequence(event, depth)
         elif isinstance(event, events.MappingStartEvent):
@@ -122,7 +128,7 @@ class _Builder:
         while not isinstance(event := next(self._events), events.MappingEndEvent):
             if not isinstance(event, events.ScalarEvent):
                 raise self._fail(event, "a key must be a plain word")
-            key, value = event.value, self._value(next(self._events), depth + 1)
+            key, value = self._text(event), self._value(next(self._events), depth + 1)
             if key == "<<" and isinstance(value, _Mapping):
                 merged = value
                 continue
@@ -174,7 +180,7 @@ def parse_document(path: Path, text: str) -> Document:
     document = Document(path, text)
     root = _build(document)
     if not isinstance(root, _Mapping):
-        raise InputError(f"{path}: it holds no parameters; `kf-estimator init` drafts a file")
+        raise InputError(f"{path}: it holds no parameters; `{command_line('init')}` drafts a file")
     _find_blocks(document, root, "")
     if not document.blocks:  # ROS 1's layout: the keys alone, or under the node's name
         is_named = "sensors" not in root and all(isinstance(v, _Mapping) for v in root.values())

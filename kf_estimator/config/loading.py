@@ -17,7 +17,7 @@ from kf_estimator.config.document import Block, Document, read_document
 from kf_estimator.config.tables import read_landmarks
 from kf_estimator.files import InputError
 from kf_estimator.fusion.navsat import NavsatSettings
-from kf_estimator.fusion.settings import ConfigError, Settings, suggest
+from kf_estimator.fusion.settings import ConfigError, SensorSettings, Settings, suggest
 
 # Parameters of every ROS node, and those that the node reads before it has settings.
 NODE_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides", "config_file")
@@ -44,6 +44,8 @@ class Source:
     block: Block
     path: Path | None = None
     warnings: list[str] = field(default_factory=list)
+    overridden: frozenset[str] = frozenset()
+    """The keys that were given apart from the file."""
 
     @property
     def is_robot_localization(self) -> bool:
@@ -62,12 +64,14 @@ class Source:
     def changed(self, changes: Mapping[str, Any]) -> Source:
         lines = {key: line for key, line in self.block.lines.items() if key not in changes}
         block = Block(self.block.name, schema.overridden(self.block.values, changes), lines)
-        return Source(block, self.path)
+        return Source(block, self.path, overridden=self.overridden.union(changes))
 
     def place(self, key: str) -> str:
         """Return file and line of a key, or of the nearest key that it came from or lies under."""
         steps = key.split(".")
         candidates = [".".join(steps[:end]) for end in range(len(steps), 0, -1)]
+        if self.path is not None and not self.overridden.isdisjoint(candidates):
+            return "as an argument, "
         line = next(
             (self.block.lines[k] for k in candidates + steps[1:2] if k in self.block.lines), 0
         )
@@ -128,22 +132,38 @@ class Source:
         # The node sets aside what it finds there and cannot read, so it must be no other file.
         if settings.state_file and not settings.state_file.endswith(".json"):
             raise ConfigError("state_file", "it is a file of its own, and must end in .json")
-        settings = dataclasses.replace(settings, **{k: v.lstrip("/") for k, v in frames.items()})
+        settings = dataclasses.replace(
+            settings,
+            model=settings.model if ":" in settings.model else settings.model.lower(),
+            sensors={name: _in_lower_case(sensor) for name, sensor in settings.sensors.items()},
+            **{key: frame.lstrip("/") for key, frame in frames.items()},
+        )
         if settings.base_frame in (settings.world, settings.odom_frame, ""):
             raise ConfigError(
                 "base_frame", "it must be named, and differ from the world and odom frames"
             )
         return settings
 
+    def beside(self, name: str) -> Path:
+        """Return the path of a file that the configuration names."""
+        return (self.path.parent if self.path else Path()) / Path(name).expanduser()
+
     def _with_landmarks(self, settings: Settings) -> Settings:
         if not settings.landmarks_file:
             return settings
-        folder = self.path.parent if self.path else Path()
         try:
-            listed = read_landmarks(folder / Path(settings.landmarks_file).expanduser())
+            path = self.beside(settings.landmarks_file)
+            listed = read_landmarks(path, lambda remark: self.warn("landmarks_file", remark))
         except InputError as error:
             raise ConfigError("landmarks_file", str(error)) from None
         return dataclasses.replace(settings, landmarks={**listed, **settings.landmarks})
+
+
+def _in_lower_case(sensor: SensorSettings) -> SensorSettings:
+    if sensor.type == "generic":  # whose fields and states are named by their authors
+        return sensor
+    fields, estimate = (tuple(map(str.lower, words)) for words in (sensor.fields, sensor.estimate))
+    return dataclasses.replace(sensor, fields=fields, estimate=estimate)
 
 
 def matches(pattern: str, node: str) -> bool:

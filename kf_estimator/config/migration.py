@@ -27,7 +27,7 @@ def advice(settings: Settings) -> Iterator[str]:
             yield f"{name}: remove `still_below: 0.0`, so that a parked robot does not drift"
     if has_gnss:
         yield "set `local_odometry: true`, and one node does the work of both filters"
-    yield "run `kf-estimator tune BAG`, which learns the noise and the sensors' delays"
+    yield "run `tune` on a bag, which learns the noise and the sensors' delays"
 
 
 def _shortened(tree: dict[str, Any], states: Sequence[str]) -> None:

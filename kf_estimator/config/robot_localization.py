@@ -246,7 +246,8 @@ class _Translation:
         self._spread(noise, "process_noise", "process_correlation")
 
     def _start(self) -> None:
-        """There a first measurement overwrites its states; here those start out unknown."""
+        """There the initial state holds until a first measurement overwrites it."""
+        self.result["assume_start"] = True
         covariance = self._covariance("initial_estimate_covariance", (1e-9,) * 15)
         self._spread(covariance, "initial_sigma", "initial_correlation")
         state = self._list("initial_state", float)
@@ -254,13 +255,8 @@ class _Translation:
             self._warn("initial_state", f"it has {len(state)} numbers, not 15, and is ignored")
         start = dict(zip(STATE, state if len(state) == 15 else [0.0] * 15, strict=True))
         for name in self._states:
-            is_measured = name in (self._absolute if name in fields.POSE else self._fused)
-            if is_measured:
-                del self.result[f"initial_sigma.{name}"]
-            if is_measured and start[name]:
-                self.result[f"initial_sigma.{name}"] = 1e3 if name in fields.POSITION else math.pi
             # Without a given heading, one would be sought from the motion.
-            if start[name] or (name == "yaw" and not is_measured and "px" in self._absolute):
+            if start[name] or (name == "yaw" and self._absolute & {"px", "yaw"} == {"px"}):
                 self.result[f"initial_state.{name}"] = start[name]
         if self.result.get("initial_sigma.yaw", 0.0) > math.pi:
             self.result["initial_sigma.yaw"] = math.pi

@@ -144,6 +144,8 @@ def scalar(kind: type, value: Any, key: str) -> Any:
 
 
 def _within_rules(value: Any, key: str, rules: Mapping[str, Any]) -> Any:
+    if value not in rules.get("choices", [value]) and value.lower() in rules["choices"]:
+        return value.lower()
     if value not in rules.get("choices", [value]):
         raise ConfigError(key, f"it cannot be {value!r}; {suggest(value, rules['choices'])}")
     if "above" in rules and not value > rules["above"]:

@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from kf_estimator.files import InputError, read_text, write_text
+from kf_estimator.files import InputError, read_text, unused_name, write_text
 from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.geodesy import is_on_earth
@@ -51,8 +51,7 @@ def restore(path: Path, settings: Settings) -> tuple[Settings, str]:
     except (InputError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         if not path.is_file():
             raise InputError(f"state_file: {path} is not a file") from None
-        names = (path.with_name(f"{path.name}.damaged{n or ''}") for n in range(10**6))
-        aside = path.rename(next(name for name in names if not name.exists()))
+        aside = path.rename(unused_name(path, "damaged"))
         return settings, f"{type(error).__name__}: {error}; moved to {aside}"
 
 

@@ -5,16 +5,20 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from kf_estimator.core.arrays import Array
-from kf_estimator.files import InputError, read_text
+from kf_estimator.files import InputError, read_text, require_legible
 
 _LANDMARK_BYTES, _TRUTH_BYTES = 16 * 2**20, 512 * 2**20
 _NAME_COLUMNS = ("id", "name", "frame", "frame_id")
+_METRES = re.compile(r"[(\[]?(m|met(re|er)s?)[)\]]?", re.IGNORECASE)
+_OTHER_LENGTH = re.compile(r"[(\[]?([cdkm]m|ft|feet|in|inch(es)?|deg\w*|°)[)\]]?", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum(me)?|gesamt|average|mean|Σ):?", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 
 
@@ -47,6 +51,7 @@ def _rows(path: Path, most_bytes: int) -> Iterator[tuple[int, list[str]]]:
 
 
 def _number(cell: str, where: str) -> float:
+    require_legible(cell, where)
     text = cell.replace("\u2212", "-")
     try:
         value = float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text)
@@ -57,7 +62,9 @@ def _number(cell: str, where: str) -> float:
     return value
 
 
-def read_landmarks(path: Path) -> dict[str, tuple[float, ...]]:
+def read_landmarks(
+    path: Path, warn: Callable[[str], object] = warnings.warn
+) -> dict[str, tuple[float, ...]]:
     """Read columns id, x, y and optionally z, in any order."""
     landmarks: dict[str, tuple[float, ...]] = {}
     columns: list[int] = []
@@ -72,19 +79,35 @@ def read_landmarks(path: Path) -> dict[str, tuple[float, ...]]:
             if not max(columns[:3]) < len(cells) <= width:
                 raise InputError(f"{where}: it has {len(cells)} cells, and the header has {width}")
             name, *place = (cells[column] for column in columns if column < len(cells))
+            if not landmarks and _is_units(place, where):
+                continue
+            if _TOTAL.fullmatch(name):
+                warn(f"{where}: {name!r} is taken for a spreadsheet's totals, and left out")
+                continue
+            require_legible(name, where)
             position = tuple(_number(cell, where) for cell in place)
             if not name or landmarks.setdefault(name.lstrip("/"), position) != position:
                 raise InputError(f"{where}: the id {name!r} is empty or already has another place")
     if not landmarks:
         raise InputError(f"{path}: it needs a header line `id,x,y,z` and a line for each landmark")
+    *others, last = (place[:2] for place in landmarks.values())
+    # Two others are not enough: a rectangle's far corner is the sum of its neighbours.
+    if np.count_nonzero(others) > 2 * 2 and np.allclose(np.sum(others, axis=0), last, rtol=1e-6):
+        warn(f"{path}: its last row is the sum of the others; remove it, if it is no landmark")
     return landmarks
+
+
+def _is_units(cells: Sequence[str], where: str) -> bool:
+    if unit := next(filter(_OTHER_LENGTH.fullmatch, cells), None):
+        raise InputError(f"{where}: its unit is {unit}; give the places in metres")
+    return all(map(_METRES.fullmatch, cells))
 
 
 def read_tum(path: Path) -> Array:
     """Read lines of `seconds x y z qx qy qz qw`, in the order of time."""
     rows: list[list[float]] = []
     for line, cells in _rows(path, _TRUTH_BYTES):
-        if not rows and cells[0].isidentifier():  # a header
+        if not rows and cells[0].strip("([").rstrip(")]").isidentifier():  # titles, or their units
             continue
         if len(cells) != 8:
             raise InputError(

@@ -96,7 +96,7 @@ class RobotEstimate(Estimate):
         self.position, self.orientation = system.robot.pose(mean)
         self.is_located = "px" not in unknown
         """False while a sensor of position is configured and has not been heard."""
-        for name in unknown:
+        for name in () if system.config.assume_start else unknown:
             index, is_angle = system.space.index(name), name in fields.ORIENTATION
             covariance[index, index] += _UNKNOWN_ANGLE if is_angle else _UNKNOWN_POSITION
 

@@ -36,6 +36,7 @@ from kf_estimator.models.robot import ROBOT_MODELS
 _MOST_AHEAD = SECOND
 _ANOTHER_CLOCK = 86_400 * SECOND
 _LONGEST_GAP = 3600 * SECOND
+_IN_TRANSIT = SECOND // 5  # a given pose that is no older has only been on its way
 
 
 class _GivenPose(NamedTuple):
@@ -72,7 +73,7 @@ class Estimator:
         self._ranks = {name: rank for rank, name in enumerate(ranked)}
         self._now: int | None = None
         self._first_now: int | None = None
-        self._poses_given = 0
+        self._poses_given = self._reset_at = 0
         # A negative time offset makes a reading late by that much.
         offsets = [sensor.time_offset for sensor in settings.sensors.values()]
         lateness = max([0.0, *(-offset for offset in offsets if abs(offset) < 10)])
@@ -132,6 +133,8 @@ class Estimator:
             problem = Problem.TOO_LATE if age > 0 else Problem.FUTURE_STAMP
             detail = f"stamp {stamp / SECOND:.3f}, clock {(stamp + age) / SECOND:.3f}"
             self.drop(sensor, Problem.WRONG_CLOCK if abs(age) > _ANOTHER_CLOCK else problem, detail)
+        elif stamp < self._reset_at:
+            self.drop(sensor, Problem.BEFORE_RESET)
         elif len(self._timeline) >= MAX_EVENTS:
             self.drop(sensor, Problem.OVERLOAD, f"{MAX_EVENTS} readings are waiting or kept")
         else:
@@ -149,7 +152,8 @@ class Estimator:
         ledger = self._ledgers[sensor]
         ledger.received += count
         ledger.dropped[problem] += count
-        ledger.note(problem, detail, self._now or 0)
+        if problem is not Problem.BEFORE_RESET:  # which is no fault
+            ledger.note(problem, detail, self._now or 0)
 
     def note(self, problem: Problem, detail: str = "", sensor: str = "") -> None:
         """Record a finding of the surrounding program, for `health` to report."""
@@ -182,6 +186,8 @@ class Estimator:
         track = self._timeline.extrapolated(stamp)
         assert self._now is not None
         self._settle(self._timeline.forget_before(self._now - self.history))
+        while self.frames.outdated:
+            self.note(Problem.OLD_TRANSFORM, self.frames.outdated.popitem()[1])
         if track.failure is not None:
             self.note(*track.failure)
         return track.estimate() if track.is_started else None
@@ -228,11 +234,21 @@ class Estimator:
         events.sort(key=operator.attrgetter("key"))
         return events
 
-    def set_pose(self, reading: PoseReading) -> None:
-        """Put the robot at a pose now, whatever the reading's stamp. Calibration is kept."""
+    def set_pose(self, reading: PoseReading, now: int | None = None) -> None:
+        """Put the robot at a pose now. Calibration is kept.
+
+        The reading's stamp counts only if it is just before `now`, the time of its arrival.
+        """
         if not isinstance(self.system, RobotSystem):
             raise ValueError("only a robot model has a pose to set")
+        if now is not None:
+            self._set_clock(now)
         reading, world, stamp = with_tuples(reading), self.settings.world, self._now or 1
+        if (
+            now is not None
+            and max(stamp - min(_IN_TRANSIT, self.history), self._reset_at) < reading.stamp < stamp
+        ):
+            stamp = reading.stamp
         found = self.frames.lookup(world, reading.frame or world, stamp)
         if found is None:
             raise ValueError(
@@ -251,8 +267,14 @@ class Estimator:
         given = _GivenPose(pose, covariance)
         self._timeline.insert(Event(stamp, len(self._ranks) + self._poses_given, "", "", given))
 
-    def reset(self) -> None:
-        """Start again from the configured state. The datum, static frames and counts stay."""
+    def reset(self, now: int | None = None) -> None:
+        """Start again from the configured state. The datum, static frames and counts stay.
+
+        Given the time, readings from before it that are still on their way are not fused.
+        """
+        if now is not None:
+            self._set_clock(now)
+        self._reset_at = now or 0
         self.finish()
         self._timeline = Timeline(self.new_track(), self._apply)
         self.frames.forget_moving_frames()

@@ -12,10 +12,12 @@ from transforms3d.euler import euler2quat, quat2euler
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.rotations import Quaternion, Triple
+from kf_estimator.fusion.settings import SECOND
 from kf_estimator.models.robot import rotation_matrix
 
 _SAMPLES_KEPT = 500
 _MAX_FRAMES = 2000
+_LEAST_SILENCE, _SILENT_PERIODS = 3 * SECOND, 5  # after which a broadcaster is missed
 
 
 def from_euler(roll: float, pitch: float, yaw: float) -> Quaternion:
@@ -81,6 +83,15 @@ class _Edge(NamedTuple):
         share = (stamp - stamps[index - 1]) / (stamps[index] - stamps[index - 1])
         return transforms[index - 1].toward(transforms[index], min(share, 4.0))
 
+    def silence_before(self, stamp: int) -> int:
+        """Return how old the newest sample is, if that is far more than is usual; else zero."""
+        stamps = self.stamps
+        if not stamps or (age := stamp - stamps[-1]) < _LEAST_SILENCE:
+            return 0
+        return (
+            age if age * max(len(stamps) - 1, 1) > _SILENT_PERIODS * (stamps[-1] - stamps[0]) else 0
+        )
+
 
 class FrameTree:
     """Transforms between named frames. A leading slash in a name is ignored, as in tf2."""
@@ -92,7 +103,9 @@ class FrameTree:
         """Whether a lookup has failed or used /tf: only then is that busy topic worth reading."""
         self.keeps_history = False
         """Whether frames that lookups have used keep all their samples, for a second pass."""
-        self._used: set[str] = set()
+        self.moving_in_use: set[str] = set()
+        self.outdated: dict[str, str] = {}
+        """By frame, what lookups have found of broadcasters that fell silent."""
 
     def add(self, parent: str, child: str, transform: Transform, stamp: int | None = None) -> None:
         """Record parent->child; without a stamp it is static."""
@@ -112,7 +125,7 @@ class FrameTree:
         index = bisect.bisect_left(edge.stamps, stamp)
         end = index + (edge.stamps[index : index + 1] == [stamp])
         edge.stamps[index:end], edge.transforms[index:end] = [stamp], [transform]
-        if not (self.keeps_history and child in self._used):
+        if not (self.keeps_history and child in self.moving_in_use):
             del edge.stamps[:-_SAMPLES_KEPT], edge.transforms[:-_SAMPLES_KEPT]
 
     def lookup(self, parent: str, child: str, stamp: int, lead: int = 0) -> Transform | None:
@@ -136,7 +149,10 @@ class FrameTree:
             answer = answer.then(self._edges[frame].at(stamp, lead))
         if any(self._edges[frame].stamps for frame in upward + downward):
             self.needs_moving_frames = True
-            self._used.update(upward, downward)
+            self.moving_in_use.update(upward, downward)
+            for frame in upward + downward:
+                if age := (edge := self._edges[frame]).silence_before(stamp):
+                    self.outdated[frame] = f"{edge.parent} -> {frame} is {age / SECOND:.0f} s old"
         elif len(self._static_answers) < _MAX_FRAMES:
             self._static_answers[parent, child] = answer
         return answer

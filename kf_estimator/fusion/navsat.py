@@ -181,6 +181,10 @@ class NavsatTransform:
 
     def grid(self, zone: tuple[int, bool] | None = None) -> tuple[str, Transform]:
         """Return the name and world pose of the Cartesian frame; `zone` is number and is-north."""
+        name, ((x, y, z), rotation) = self._grid(zone)
+        return name, Transform((x, y, 0.0 if self.settings.zero_altitude else z), rotation)
+
+    def _grid(self, zone: tuple[int, bool] | None) -> tuple[str, Transform]:
         datum = self._ready_datum()
         if self.settings.use_local_cartesian:
             return "local_enu", self.plane()

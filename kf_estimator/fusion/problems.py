@@ -19,6 +19,9 @@ class Problem(enum.Enum):
     NO_FIELD = "no such field", "correct the sensor's fields"
     OVERLOAD = "overload", "lower the sensors' rates, frequency or particles"
     DISABLED = "disabled", "set enabled: true to use it"
+    PAUSED = "paused", "nothing, if that is meant"
+    BEFORE_RESET = "before the reset", "nothing; the estimate started again after its stamp"
+    LATCHED = "latched pose", "nothing, unless the robot has moved since; it was taken as current"
     STALE = "stale", "check the driver; raise timeout if the silence is normal"
 
     ZERO_STAMP = "zero stamp", "have the driver fill in header.stamp"
@@ -35,12 +38,14 @@ class Problem(enum.Enum):
         "set world_frame to it, publish the transform, or use mode: relative or differential",
     )
     NO_ODOM_TRANSFORM = "no odom transform", "publish odom->base, or set local_odometry: true"
+    OLD_TRANSFORM = "old transform", "check its broadcaster; if it is fixed, put it on /tf_static"
     OTHER_BROADCASTER = "another broadcaster", "switch off its transform, or set publish_tf: false"
 
     BAD_VALUE = "impossible value", "mend the driver, or leave the field out"
     BAD_QUATERNION = "bad quaternion", "mend the driver, or leave roll, pitch and yaw out"
     ABSENT = "part marked absent", "leave its fields out"
-    NO_FIX = "no fix", "give the antenna a view of the sky"
+    NO_FIX = "no fix", "the receiver's status says so; give the antenna a view of the sky"
+    OUT_OF_RANGE = "out of range", "nothing, if the beacon is far; else correct the driver's limits"
     FAR_DATUM = "far from the datum", "check that the datum is latitude, then longitude"
     UNKNOWN_LANDMARK = "unknown landmark", "add it to landmarks"
     UNKNOWN_COVARIANCE = "zero covariance", "set the sensor's noise, or run tune"

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from kf_estimator import core
 from kf_estimator.core.arrays import Array
@@ -76,9 +78,20 @@ class RobotSystem(System):
         order = sorted(self.sensors.values(), key=lambda sensor: sensor is not source)
         self._assemble(core.Augmentation(process, self._initial_mean(), covariance), order)
 
+        self.assumed = frozenset(self.robot.moving_states) & self.measured - self.held
+        """What starts at its given value, to be taken from a sensor when one first tells of it."""
+        located = {
+            name
+            for s in self.sensors.values()
+            for c in s.channels
+            if c.anchors
+            for name in c.observes
+        }
+        if not config.assume_start:
+            self.assumed, located = frozenset(), set()
         self.given_pose = frozenset(
             name
-            for name in config.initial_state
+            for name in config.initial_state.keys() - located
             if name in fields.POSE and self._initial_sigma(name) < for_field(_GUESS_SIGMA, name)
         )
         self._imu_position: Triple | None = None
@@ -186,6 +199,9 @@ class RobotSystem(System):
             default = for_field(_GIVEN_POSE_SIGMA, name, 0.1)
         given = for_field(self.config.initial_sigma, name, default)
         return 0.0 if name in self.held else float(given)
+
+    def vague_variances(self, names: Sequence[str]) -> Array:
+        return np.square([for_field(_INITIAL_SIGMA, name) for name in names])
 
     def _initial_mean(self) -> Array:
         space, given = self.robot.space, self.config.initial_state

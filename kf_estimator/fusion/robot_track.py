@@ -46,6 +46,7 @@ class RobotTrack(Track):
         self.sensor = ""
         """The sensor whose reading is being fused."""
         self.heading_is_guessed = False
+        self._assumed = system.assumed
 
     @property
     def is_level(self) -> bool:
@@ -128,6 +129,9 @@ class RobotTrack(Track):
 
     def _fuse(self, measurement: Measurement) -> None:
         channel = measurement.channel
+        if names := sorted(self._assumed & channel.observes):
+            self._assumed -= channel.observes
+            self.restart_named(names, self.moments_of(names)[0], self.system.vague_variances(names))
         if channel.anchors or channel.kind is robot.WORLD_VELOCITY:
             if self.sensor in self.liveness.stale and "px" in channel.observes:
                 recovery.return_from_outage(self)

@@ -194,6 +194,9 @@ class Settings:
         {}, "By state. A pose not given is found.", least=-1e8, most=1e8
     )
     initial_sigma: PerField = setting(None, "By state or group.", **_SIGMA)
+    assume_start: bool = setting(
+        False, "A state is as the initial keys say, not unknown, until a sensor first gives it."
+    )
     initial_correlation: Mapping[str, Mapping[str, float]] = setting(
         {}, "Between two states.", least=-1.0, most=1.0
     )
@@ -243,6 +246,9 @@ class Settings:
         False, "In the map frame, also give a smooth odom->base and odometry/local."
     )
     publish_acceleration: bool = setting(True, "Offer accel/filtered.")
+    path_duration: float = setting(
+        0.0, "Seconds of the recent track to offer as odometry/path; 0 is off.", least=0.0, most=1e6
+    )
     publish_on: str = setting("", "Publish at each message of this sensor, not by the clock.")
     state_file: str = setting("", "A .json file that keeps datum and calibration over a restart.")
     disabled_at_startup: bool = setting(False, "Be silent until the `enable` service is called.")

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from kf_estimator.fusion.frames import Transform
+from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import (
     GnssReading,
     ImuReading,
@@ -39,6 +40,7 @@ def _formats(layout: str) -> tuple[struct.Struct, struct.Struct]:
     return struct.Struct(">" + layout), struct.Struct("<" + layout)
 
 
+_NO_FIX = 0xFF  # the status -1
 _COUNT, _TIME, _STAMP_AND_COUNT = _formats("I"), _formats("iI"), _formats("iII")
 _FLOAT, _FOUR_FLOATS = _formats("f"), _formats("4f")
 _DOUBLES = {count: _formats(f"{count}d") for count in (2, 3, 4, 6, 7, 12, 37, 42, 43, 85)}
@@ -138,7 +140,7 @@ def point(data: bytes) -> PointReading:
 @_checked
 def fix(data: bytes) -> GnssReading:
     stamp, frame, place = _header(data)
-    has_fix = data[place] < 128  # the status is a signed byte, negative without a fix
+    has_fix = data[place] != _NO_FIX  # -2, unknown, is what a driver that sets none sends
     place += 1 + (place + 1) % 2 + 2
     v = _doubles(data, place, 12)
     return GnssReading(stamp, v[0], v[1], v[2], v[3:], frame, has_fix)
@@ -148,7 +150,9 @@ def fix(data: bytes) -> GnssReading:
 def distance(data: bytes) -> RangeReading:
     stamp, frame, place = _header(data)
     place += 1 + -(place + 1) % 4
-    value = _FOUR_FLOATS[data[1]].unpack_from(data, place)[3]
+    _, least, most, value = _FOUR_FLOATS[data[1]].unpack_from(data, place)
+    if 0 < least > value or value > most > 0:  # a driver that states no limits leaves them at zero
+        raise Unusable(Problem.OUT_OF_RANGE, f"{value:g} m is outside {least:g} to {most:g}")
     has_variance = len(data) >= place + 20  # Humble's message has none
     variance = _FLOAT[data[1]].unpack_from(data, place + 16)[0] if has_variance else 0.0
     return RangeReading(stamp, frame, value, variance)

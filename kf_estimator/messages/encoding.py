@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import struct
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -74,6 +74,14 @@ def transforms(stamped: Sequence[StampedTransform]) -> bytes:
     for parent, child, transform, stamp in stamped:
         data += _time(stamp) + _frames(len(data) + 8, parent, child) + _transform(transform)
     return data
+
+
+def path(stamp: int, frame: str, poses: Collection[tuple[int, Transform]]) -> bytes:
+    data = bytearray(_START + _time(stamp) + _string(frame, 12))
+    data += bytes(-len(data) % 4) + _COUNT.pack(len(poses))
+    for pose_stamp, pose in poses:
+        data += _time(pose_stamp) + _frames(len(data) % 8, frame) + _transform(pose)
+    return bytes(data)
 
 
 def _transform(transform: Transform) -> bytes:

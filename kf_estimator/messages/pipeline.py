@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ from kf_estimator.fusion.estimate import Estimate, RobotEstimate
 from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import PoseReading, Reading
+from kf_estimator.fusion.readings import Reading
 from kf_estimator.fusion.robot_system import RobotSystem
 from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
 from kf_estimator.messages import decoding, encoding, names
 from kf_estimator.messages.decoding import MalformedMessageError, StampedTransform
 from kf_estimator.messages.paths import FieldPicker
+from kf_estimator.messages.trail import Trail
 
 Receiver = Callable[[bytes, int], None]
 """Takes a message and the time of its arrival."""
@@ -29,6 +31,8 @@ class Input(NamedTuple):
     topic: str
     types: tuple[str, ...]
     """Empty if any type will do."""
+    may_be_latched: bool = False
+    """Whether an old message that its publisher has kept still holds, as a localiser's does."""
 
 
 class Output(NamedTuple):
@@ -60,6 +64,8 @@ class Pipeline:
         if settings.local_odometry:
             self._local = Estimator(self._local_settings(settings), frames=self.estimator.frames)
         self._previous: Estimate | None = None
+        has_path = self.is_robot and settings.path_duration
+        self._trail = Trail(settings.path_duration, settings.world) if has_path else None
         self._base = settings.output_base_frame or settings.base_frame
 
     def _local_settings(self, settings: Settings) -> Settings:
@@ -88,12 +94,28 @@ class Pipeline:
             self._local.reconfigure(self._local_settings(settings))
         self.settings = settings
 
-    def reset(self) -> None:
+    def reset(self, now: int) -> None:
         for estimator in self.estimators:
-            estimator.reset()
+            estimator.reset(now or None)
+        if self._trail is not None:
+            self._trail.clear()
 
-    def set_pose(self, reading: PoseReading) -> None:
-        self.estimator.set_pose(reading)
+    def latched_receiver(self, source: Input, message_type: str) -> Receiver:
+        """Return what takes a kept pose. A localiser speaks when the robot moves, so it holds."""
+        estimator, name = self.estimator, source.sensor
+        ordinary = self.receiver(source, message_type, bytes)
+
+        def receive(data: bytes, now: int) -> None:
+            with contextlib.suppress(MalformedMessageError):  # which the ordinary way counts
+                due = now - estimator.system.sensors[name].offset
+                if (age := due - decoding.time(data)) > estimator.history:
+                    reading = decoding.DECODERS[message_type](data)
+                    estimator.add_decoded(name, reading._replace(stamp=due), now)
+                    estimator.note(Problem.LATCHED, f"{age / SECOND:.0f} s old", name)
+                    return
+            ordinary(data, now)
+
+        return receive
 
     def receiver(
         self, source: Input, message_type: str, deserialize: Callable[[bytes], Any]
@@ -159,7 +181,12 @@ class Pipeline:
         assert local is None or isinstance(local, RobotEstimate)
         wants_transforms = self.settings.publish_tf and isinstance(estimate, RobotEstimate)
         transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
-        return Output(estimate, local, previous, transforms)
+        return self._traced(Output(estimate, local, previous, transforms))
+
+    def _traced(self, output: Output) -> Output:
+        if self._trail is not None and isinstance(output.estimate, RobotEstimate):
+            self._trail.add(output.estimate)
+        return output
 
     def output_of(self, estimate: Estimate, previous: Estimate | None) -> Output:
         """Wrap an estimate that did not come from `step`, such as a smoothed one."""
@@ -167,7 +194,7 @@ class Pipeline:
         if isinstance(estimate, RobotEstimate):
             pose = Transform(estimate.position, estimate.orientation)
             transforms = [(self.settings.world, self._base, pose, estimate.stamp)]
-        return Output(estimate, None, previous, transforms)
+        return self._traced(Output(estimate, None, previous, transforms))
 
     def _transforms(
         self, estimate: RobotEstimate, local: RobotEstimate | None
@@ -210,6 +237,8 @@ class Pipeline:
                 )
             if settings.publish_acceleration:
                 topics["accel/filtered"] = names.ACCELERATION, self._acceleration
+        if trail := self._trail:
+            topics["odometry/path"] = names.PATH, lambda out: trail.encoded(out.estimate.stamp)
         if self._local:
             topics["odometry/local"] = (
                 names.ODOMETRY,
@@ -259,7 +288,8 @@ def _inputs(settings: Settings) -> Iterator[Input]:
         except ValueError as error:
             raise ConfigError(f"sensors.{name}.fields", str(error)) from None
         for topic in sensor.topic:
-            yield Input(name, topic, (given,) if given else types)
+            is_map_pose = sensor.type == "pose" and sensor.mode == "absolute"
+            yield Input(name, topic, (given,) if given else types, is_map_pose)
 
 
 def _decoder(

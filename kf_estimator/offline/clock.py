@@ -6,9 +6,19 @@ import statistics
 from collections import deque
 
 from kf_estimator.fusion.settings import SECOND
+from kf_estimator.messages import decoding
 
 _SAME_CLOCK = 2 * SECOND
 _WINDOW = 9
+PRIMING_MESSAGES = 200
+
+
+def stamp_in(data: bytes) -> int:
+    """Return the stamp of a message that starts with a header, or zero if it is cut short."""
+    try:
+        return decoding.time(data)
+    except decoding.MalformedMessageError:
+        return 0
 
 
 class BagClock:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import itertools
 from collections import defaultdict
@@ -15,13 +14,12 @@ from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
 from kf_estimator.messages import decoding, names
 from kf_estimator.messages.pipeline import Input, Output, Pipeline, Receiver
 from kf_estimator.offline.bags import Bag
-from kf_estimator.offline.clock import BagClock
+from kf_estimator.offline.clock import PRIMING_MESSAGES, BagClock, stamp_in
 from kf_estimator.offline.navsat_chain import NavsatChain
 
 StaticTransform = tuple[str, str, Transform]
 
 _LONGEST_SILENCE = 900 * SECOND  # beyond this, a gap in the bag is a gap in the output too
-_PRIMING_MESSAGES = 200
 
 
 def find_topic(bag: Bag, name: str) -> str | None:
@@ -89,7 +87,10 @@ class Replay:
             raise ConfigError(
                 key, f"{topic} is a {kind}, and a {sensor.type} sensor takes {wanted}"
             )
-        self._receivers[topic].append(self.pipeline.receiver(source, kind, bag.deserializer(topic)))
+        receive = self.pipeline.receiver(source, kind, bag.deserializer(topic))
+        if bag.topics[topic].is_latched and source.may_be_latched:
+            receive = _first_by(self.pipeline.latched_receiver(source, kind), receive)
+        self._receivers[topic].append(receive)
         if (kind in decoding.DECODERS and kind != names.UNSTAMPED_TWIST) or (
             sensor.type == "generic" and _starts_with_header(bag, topic)
         ):
@@ -119,14 +120,12 @@ class Replay:
         return sum(self.bag.topics[topic].count for topic in self._receivers)
 
     def _stamp(self, topic: str, data: bytes) -> int:
-        with contextlib.suppress(decoding.MalformedMessageError):
-            return decoding.time(data) if topic in self._stamped else 0
-        return 0
+        return stamp_in(data) if topic in self._stamped else 0
 
     def run(self, progress: Callable[[int], object] = lambda count: None) -> Iterator[Output]:
         """Yield each output in turn. `progress` is told of every thousand messages."""
         messages, clock = self.bag.messages(self._receivers), BagClock()
-        first = list(itertools.islice(messages, _PRIMING_MESSAGES))
+        first = list(itertools.islice(messages, PRIMING_MESSAGES))
         clock.prime([(time, self._stamp(topic, data)) for topic, time, data in first])
         if clock.follows_headers:
             self.warnings.append("the headers are not on the bag's clock, so replay follows them")
@@ -166,6 +165,11 @@ class Replay:
         if self._chain:
             self._chain.hear(output)
         return (output,)
+
+
+def _first_by(first: Receiver, others: Receiver) -> Receiver:
+    unused = [first]
+    return lambda data, now: (unused.pop() if unused else others)(data, now)
 
 
 def _starts_with_header(bag: Bag, topic: str) -> bool:

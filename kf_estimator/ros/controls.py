@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.node import Node
 from rclpy.serialization import serialize_message
 
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.navsat import NotReadyError
 from kf_estimator.messages import decoding
+from kf_estimator.ros.cycle import Cycle
 from kf_estimator.ros.inbox import qos
+from kf_estimator.ros.latched import Latch
 from kf_estimator.ros.services import Services
-
-if TYPE_CHECKING:
-    from kf_estimator.ros.node import EstimatorNode
 
 
 class Controls:
-    def __init__(self, node: EstimatorNode, *, takes_initialpose: bool) -> None:
-        self._node, self._pipeline = node, node.pipeline
-        services = Services(node, node.lock)
-        services.offer("std_srvs/srv/Empty", "reset", lambda *_: node.reset())
-        services.offer("std_srvs/srv/Empty", "enable", lambda *_: setattr(node, "is_enabled", True))
+    def __init__(self, node: Node, cycle: Cycle, *, takes_initialpose: bool) -> None:
+        self._logger, self._cycle, self._pipeline = node.get_logger(), cycle, cycle.pipeline
+        self.latches: dict[str, Latch] = {}
+        services = Services(node, cycle.lock)
+        services.offer("std_srvs/srv/Empty", "reset", lambda *_: cycle.reset())
+        services.offer("std_srvs/srv/Empty", "enable", self._enable)
         services.offer("ToggleFilterProcessing", "toggle", self._toggle)
-        if node.pipeline.is_robot:
+        if cycle.pipeline.is_robot:
             services.offer(
                 "SetPose", "set_pose", lambda call, _: self._set_pose(serialize_message(call.pose))
             )
@@ -36,29 +37,44 @@ class Controls:
                 node.create_subscription(
                     PoseWithCovarianceStamped, topic, take, qos(1, reliable=True), raw=True
                 )
-        if any(sensor.type == "gnss" for sensor in node.pipeline.settings.sensors.values()):
+                self.latches[topic] = Latch(node, PoseWithCovarianceStamped, topic)
+        if any(sensor.type == "gnss" for sensor in cycle.pipeline.settings.sensors.values()):
             services.offer_geodesy(self._to_world, self._to_geodetic, self._set_datum)
 
+    def _enable(self, request: Any, response: Any) -> None:
+        if not self._cycle.is_active:
+            raise ValueError("the node is managed, and starts when its lifecycle activates it")
+        self._cycle.is_enabled = True
+
     def _toggle(self, request: Any, response: Any) -> None:
-        response.status = self._node.is_frozen == request.on
-        self._node.is_frozen = not request.on
+        response.status = self._cycle.is_frozen == request.on
+        self._cycle.is_frozen = not request.on
+
+    def take_latched(self) -> None:
+        for topic, latch in self.latches.items():
+            if data := latch.take():
+                self._take_pose(topic, data)
 
     def _on_pose(self, topic: str, data: bytes) -> None:
+        with self._cycle.lock:
+            self.latches[topic].hear_ordinary()
+            self._take_pose(topic, data)
+
+    def _take_pose(self, topic: str, data: bytes) -> None:
         try:
             # RViz sends initialpose in the map's frame, and that must not make odom jump.
             frame, world = decoding.pose_with_covariance(data).frame, self._pipeline.settings.world
             if topic == "initialpose" and frame.lstrip("/") not in ("", world):
                 raise ValueError(f"it is in {frame}, and this node estimates {world}")
-            with self._node.lock:
-                self._set_pose(data)
+            self._set_pose(data)
         except ValueError as error:
-            self._node.get_logger().warning(f"{topic} is ignored: {error}")
+            self._logger.warning(f"{topic} is ignored: {error}")
 
     def _set_pose(self, data: bytes) -> None:
         reading = decoding.pose_with_covariance(data)
-        self._pipeline.set_pose(reading)
+        self._cycle.set_pose(reading)
         x, y, _ = reading.position
-        self._node.get_logger().info(f"the pose is set to x {x:.2f}, y {y:.2f}")
+        self._logger.info(f"the pose is set to x {x:.2f}, y {y:.2f}")
 
     def _datum(self) -> Datum:
         datum = self._pipeline.estimator.datum

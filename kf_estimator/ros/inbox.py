@@ -54,6 +54,13 @@ def qos(depth: int, *, reliable: bool = False, latched: bool = False) -> QoSProf
     )
 
 
+def lost_before(count: int, previous: int | None, last: int | None) -> int | None:
+    """Count what a full queue has dropped, from the last sequence numbers of two drains."""
+    if last and last < 2**64 - 1:  # which is rmw's word for none
+        return max(0, last - previous - count) if previous else 0
+    return None if count > 1 else 0  # a queue of one is always full
+
+
 class Inbox:
     """One subscription. With `on_message`, the executor serves it and calls that after each."""
 
@@ -64,10 +71,15 @@ class Inbox:
         self._queue: deque[bytes] = deque(maxlen=profile.depth)
         self._takes = _CAN_TAKE and on_message is None and "KF_ESTIMATOR_EXECUTOR" not in os.environ
         self._last_number: int | None = None
-        self.lost = 0
-        """How many messages the last drain found pushed out of a full queue."""
+        self._pushed_out = 0
+        self.lost: int | None = 0
+        """How many messages the last drain found pushed out of a full queue.
+
+        None if it was full and the middleware gives no sequence numbers, as Humble's and Cyclone.
+        """
 
         def enqueue(data: bytes) -> None:
+            self._pushed_out += len(self._queue) == self._depth
             self._queue.append(data)
             if on_message is not None:
                 on_message()
@@ -79,6 +91,7 @@ class Inbox:
 
     def drain(self) -> list[bytes]:
         if not self._takes:
+            self.lost, self._pushed_out = self._pushed_out, 0
             return [self._queue.popleft() for _ in range(len(self._queue))]
         messages, kind, handle = [], self._kind, self._subscription.handle
         with handle:
@@ -93,8 +106,8 @@ class Inbox:
         if info is not None:
             previous, number = self._last_number, info.get("publication_sequence_number")
             self._last_number = number
-            if len(messages) == self._depth and previous and number:
-                self.lost = max(0, number - previous - len(messages))
+            if len(messages) == self._depth:
+                self.lost = lost_before(len(messages), previous, number)
         return messages
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ from kf_estimator.config import schema
 from kf_estimator.config.loading import Source
 from kf_estimator.fusion.settings import ConfigError, Settings
 from kf_estimator.messages.pipeline import Pipeline
+from kf_estimator.startup import command_line
 
 
 class LiveSettings:
@@ -22,10 +23,12 @@ class LiveSettings:
             raise ConfigError(
                 "sensors",
                 f"none is configured (keys found: {found}); give a file with --params-file,"
-                " or draft one with `kf-estimator init BAG`",
+                f" or draft one with `{command_line('init', 'BAG')}`",
             )
         self.settings = source.settings()
-        self.warnings = source.warnings
+        if name := self.settings.landmarks_file:  # so that a dump can be kept in any folder
+            path = str(source.beside(name).resolve())
+            self.settings = dataclasses.replace(self.settings, landmarks_file=path)
 
     def parameters(self, pipeline: Pipeline) -> Iterator[schema.Parameter]:
         """List the settings, and beside each number for all fields, an unset one for each field."""
@@ -55,3 +58,4 @@ class LiveSettings:
             if below and value is not None:
                 raise ConfigError(key, f"it is given field by field: set {below[0]} instead")
         pipeline.reconfigure(schema.with_changes(pipeline.settings, changes))
+        self.settings = schema.with_changes(self.settings, changes)

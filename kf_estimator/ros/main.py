@@ -2,60 +2,53 @@
 
 from __future__ import annotations
 
+import importlib
 import signal
 import sys
 import threading
-from collections.abc import Callable
+import time
 from typing import Any
 
+from kf_estimator import dependencies
 from kf_estimator.files import InputError
-from kf_estimator.threads import limit_blas_threads
+from kf_estimator.startup import prepare_process
 
 
 def estimator_node() -> int:
-    return _run(lambda: _estimator("estimator", None))
+    return _run("node", "EstimatorNode", "estimator", None)
 
 
 def ekf_node() -> int:
-    return _run(lambda: _estimator("ekf_filter_node", "ekf"))
+    return _run("node", "EstimatorNode", "ekf_filter_node", "ekf")
 
 
 def ukf_node() -> int:
-    return _run(lambda: _estimator("ukf_filter_node", "ukf"))
+    return _run("node", "EstimatorNode", "ukf_filter_node", "ukf")
 
 
 def navsat_transform_node() -> int:
-    def make() -> Any:
-        from kf_estimator.ros.navsat_node import NavsatNode
+    return _run("navsat_node", "NavsatNode")
 
-        return NavsatNode()
 
-    return _run(make)
+def stamp_clock() -> int:
+    return _run("stamp_clock", "StampClock")
 
 
 def van_der_pol_source() -> int:
-    def make() -> Any:
-        from kf_estimator.ros.van_der_pol_source import VanDerPolSource
-
-        return VanDerPolSource()
-
-    return _run(make)
+    return _run("van_der_pol_source", "VanDerPolSource")
 
 
-def _estimator(name: str, filter_name: str | None) -> Any:
-    from kf_estimator.ros.node import EstimatorNode
-
-    return EstimatorNode(name, filter_name)
-
-
-def _run(make_node: Callable[[], Any]) -> int:
-    limit_blas_threads()
+def _run(module: str, kind: str, *arguments: str | None) -> int:
+    """The node's module is imported only here, where a missing library can be explained."""
+    prepare_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        _start_ros()
-        _spin(make_node())
-    except InputError as error:
+        dependencies.require(dependencies.TO_ESTIMATE)
+        with dependencies.explained():
+            _start_ros()
+            _spin(getattr(importlib.import_module(f"kf_estimator.ros.{module}"), kind)(*arguments))
+    except (InputError, dependencies.MissingDependencyError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -64,11 +57,9 @@ def _run(make_node: Callable[[], Any]) -> int:
 
 
 def _start_ros() -> None:
-    try:
-        import rclpy
-        from rclpy.signals import SignalHandlerOptions
-    except ImportError as error:
-        raise InputError(f"the node needs ROS 2: source its setup file first ({error})") from None
+    import rclpy
+    from rclpy.signals import SignalHandlerOptions
+
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
@@ -80,6 +71,7 @@ def _spin(node: Any) -> None:
     """Serve parameters and services in a thread that otherwise sleeps; cycle in this one."""
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
+    from rclpy.impl.implementation_singleton import rclpy_implementation
 
     stopping: list[BaseException | None] = []  # a signal handler may take no lock, so no Event
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -90,7 +82,13 @@ def _spin(node: Any) -> None:
     def serve() -> None:
         try:
             while not stopping:
-                executor.spin_once()
+                try:
+                    executor.spin_once()
+                except (
+                    rclpy_implementation.RCLError
+                ) as error:  # as when a client is gone before its answer
+                    node.get_logger().warning(str(error), throttle_duration_sec=30)
+                    time.sleep(0.01)
         except Exception as error:
             stopping.append(error)
 

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 from nav_msgs.msg import Odometry
-from rcl_interfaces.msg import SetParametersResult
-from rclpy.node import Node
 from sensor_msgs.msg import Imu, NavSatFix
 
 from kf_estimator.config import schema
@@ -21,9 +19,9 @@ from kf_estimator.fusion.navsat import NavsatTransform
 from kf_estimator.fusion.settings import SECOND, ConfigError
 from kf_estimator.messages import decoding, encoding
 from kf_estimator.messages.navsat import filtered_fix, gps_odometry
-from kf_estimator.ros import parameters
 from kf_estimator.ros.diagnostics import Diagnostics
 from kf_estimator.ros.inbox import Inbox, qos
+from kf_estimator.ros.parameters import ConfiguredNode, read_source
 from kf_estimator.ros.services import Services
 from kf_estimator.ros.transforms import TF_MESSAGE
 
@@ -31,20 +29,17 @@ _DECLINATION = "magnetic_declination_radians"
 _UTM_ZONE = re.compile(r"(0?[1-9]|[1-5]\d|60)([C-HJ-NP-X])")
 
 
-class NavsatNode(Node):
+class NavsatNode(ConfiguredNode):
     def __init__(self) -> None:
-        super().__init__(
-            "navsat_transform_node", automatically_declare_parameters_from_overrides=True
-        )
-        source = parameters.read_source(self, is_navsat=True)
+        super().__init__("navsat_transform_node")
+        source = read_source(self, is_navsat=True)
         settings = source.navsat_settings()
         for remark in source.warnings:
             self.get_logger().warning(remark)
-        parameters.declare(self, schema.parameters(settings))
-        self.add_on_set_parameters_callback(self._on_parameters)
 
         self._lock, self._frames = threading.Lock(), FrameTree()
         self._navsat = navsat = NavsatTransform(settings, self._frames)
+        self.offer_parameters(lambda: schema.parameters(navsat.settings), self._change)
         self._zone: tuple[int, bool] | None = None
         self._broadcast: object = None
         self._gps = self.create_publisher(Odometry, "odometry/gps", 10)
@@ -138,16 +133,11 @@ class NavsatNode(Node):
             raise ValueError(f"{request.utm_zone!r} is not a zone such as 31U")
         self._zone = int(match[1]), match[2] >= "N"
 
-    def _on_parameters(self, changed: list[Any]) -> SetParametersResult:
-        try:
-            for each in changed:
-                if each.name != _DECLINATION:
-                    raise ConfigError(each.name, "it cannot change while running; restart the node")
-                value = schema.scalar(float, each.value, each.name)
-                with self._lock:
-                    self._navsat.settings = dataclasses.replace(
-                        self._navsat.settings, magnetic_declination_radians=value
-                    )
-        except ConfigError as error:
-            return SetParametersResult(successful=False, reason=str(error))
-        return SetParametersResult(successful=True)
+    def _change(self, changes: dict[str, Any]) -> None:
+        for key in changes.keys() - {_DECLINATION}:
+            raise ConfigError(key, "it cannot change while running; restart the node")
+        value = schema.scalar(float, changes[_DECLINATION], _DECLINATION)
+        with self._lock:
+            self._navsat.settings = dataclasses.replace(
+                self._navsat.settings, magnetic_declination_radians=value
+            )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import array
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from rcl_interfaces.msg import ParameterDescriptor
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
@@ -26,7 +26,7 @@ def plain(value: Any) -> Any:
 
 def read_source(node: Node, *, is_navsat: bool = False) -> Source:
     """Join `config_file`, if there is one, and the parameters that ROS gave the node."""
-    given = {name: plain(each.value) for name, each in node.get_parameters_by_prefix("").items()}
+    given = _values(node)
     path = given.get("config_file")
     given = {key: value for key, value in given.items() if key.split(".")[0] not in NODE_KEYS}
     name = node.get_fully_qualified_name()
@@ -70,11 +70,17 @@ def _from_ros(node: Node, source: Source, is_navsat: bool) -> Source:
         }:
             source.path, source.block.lines = document.path, own.block.lines
             source.warnings += document.warnings
+            source.overridden = _keys_of_arguments()
         if is_navsat and source.path is None:
             source.warnings.append(_no_block(document, name))
         elif not (is_navsat or source.is_filter):
             raise InputError(_no_block(document, name))
     return source
+
+
+def _keys_of_arguments() -> frozenset[str]:
+    pairs = zip(sys.argv, sys.argv[1:], strict=False)
+    return frozenset(b.partition(":=")[0] for a, b in pairs if a in ("-p", "--param"))
 
 
 def _no_block(document: Document, name: str) -> str:
@@ -85,18 +91,80 @@ def _no_block(document: Document, name: str) -> str:
     )
 
 
-def declare(node: Node, parameters: Iterable[schema.Parameter]) -> None:
-    """Declare each parameter with its description and the value that is in force."""
-    path = node.get_parameter_or("config_file", Parameter("", value="")).value
-    listed = {
-        p.key: p for p in (*parameters, schema.Parameter("config_file", path, _CONFIG_FILE, False))
-    }
-    for key in listed:
-        if node.has_parameter(key):
-            node.undeclare_parameter(key)
-    # Dynamic typing lets 3 stand for 3.0, and leaves what is unset without a value.
-    declarations = [
-        (key, value, ParameterDescriptor(description=description, dynamic_typing=True))
-        for key, value, description, _ in listed.values()
-    ]
-    node.declare_parameters("", declarations, ignore_override=True)
+class ConfiguredNode(Node):
+    """A node whose parameters are the settings in force, such that a dump of them starts it again.
+
+    So a key is declared only while it has a value, and never beside keys below it. The others can
+    be described and set all the same.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._descriptions: dict[str, str] = {}
+        self._settings_in_force: Callable[[], Iterable[schema.Parameter]] | None = None
+        Node.__init__(
+            self,
+            name,
+            allow_undeclared_parameters=True,
+            automatically_declare_parameters_from_overrides=True,
+        )
+
+    def offer_parameters(
+        self,
+        in_force: Callable[[], Iterable[schema.Parameter]],
+        change: Callable[[dict[str, Any]], None],
+    ) -> None:
+        """`change` applies new values by key, or raises an InputError that says why it cannot."""
+        self._settings_in_force, self._apply_changes = in_force, change
+        self._declare_settings()
+
+    def _declare_settings(self) -> None:
+        assert self._settings_in_force is not None
+        given = _values(self)
+        path = schema.Parameter("config_file", given.get("config_file", ""), _CONFIG_FILE, False)
+        listed = [*self._settings_in_force(), path]
+        self._descriptions = {each.key: each.description for each in listed}
+        wanted = {each.key: each.value for each in listed if each.value is not None}
+        if isinstance(given.get("initial_state"), list):  # robot_localization's, under our name
+            wanted = {k: v for k, v in wanted.items() if not k.startswith("initial_state.")}
+        groups = {key.rpartition(".")[0] for key in wanted}
+        changed = []
+        for key, value in given.items():
+            if key in wanted and super().describe_parameter(key).description:
+                changed += [Parameter(key, value=wanted[key])] * (value != wanted[key])
+            elif key in self._descriptions or key in groups or value in (None, []):
+                self.undeclare_parameter(key)
+        new = (key for key in wanted if not self.has_parameter(key))
+        declarations = [(key, wanted[key], self._descriptor(key)) for key in new]
+        if declarations:
+            self.declare_parameters("", declarations, ignore_override=True)
+        if changed:
+            super().set_parameters_atomically(changed)
+
+    def _descriptor(self, key: str) -> ParameterDescriptor:
+        """Dynamic typing lets 3 stand for 3.0."""
+        return ParameterDescriptor(
+            name=key, description=self._descriptions[key], dynamic_typing=True
+        )
+
+    def describe_parameter(self, name: str) -> ParameterDescriptor:
+        if name in self._descriptions and not self.has_parameter(name):
+            return self._descriptor(name)
+        return super().describe_parameter(name)
+
+    def set_parameters_atomically(self, parameter_list: list[Parameter]) -> SetParametersResult:
+        """Both of ROS's services for setting come here."""
+        if self._settings_in_force is None:
+            return super().set_parameters_atomically(parameter_list)
+        present = _values(self)  # `ros2 param load` sets every key, mostly to what it is
+        changed = [each for each in parameter_list if plain(each.value) != present.get(each.name)]
+        try:
+            if changed:
+                self._apply_changes({each.name: plain(each.value) for each in changed})
+                self._declare_settings()
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+
+def _values(node: Node) -> dict[str, Any]:
+    return {name: plain(each.value) for name, each in node.get_parameters_by_prefix("").items()}

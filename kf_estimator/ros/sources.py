@@ -14,6 +14,7 @@ from kf_estimator.fusion.problems import Problem
 from kf_estimator.messages.pipeline import Input, Pipeline, Receiver
 from kf_estimator.messages.shedding import thinned
 from kf_estimator.ros.inbox import Inbox, message_class, qos
+from kf_estimator.ros.latched import Latch
 
 
 class _Source:
@@ -25,6 +26,7 @@ class _Source:
         self._types = about.types
         self.inbox: Inbox | None = None
         self.receive: Receiver | None = None
+        self.latch: Latch | None = None
         self.was_heard = False
         if len(about.types) == 1:
             self._subscribe(about.types[0])
@@ -37,6 +39,16 @@ class _Source:
                 self.about, name, lambda data: deserialize_message(data, kind)
             )
             self.inbox = Inbox(self._node, kind, self.about.topic, self._profile, self._on_message)
+            if self.about.may_be_latched:
+                self.latch = Latch(self._node, kind, self.about.topic)
+                self._receive_latched = self._pipeline.latched_receiver(self.about, name)
+
+    def take_latched(self, now: int, has_news: bool) -> None:
+        assert self.latch is not None
+        if has_news:
+            self.latch.hear_ordinary()
+        if data := self.latch.take():
+            self._receive_latched(data, now)
 
     def discover(self) -> None:
         """Subscribe with the publisher's type, if the sensor takes several."""
@@ -77,17 +89,27 @@ class Sources:
             if source.inbox is None:
                 source.discover()
 
-    def drain(self) -> list[list[bytes]]:
+    @property
+    def latches(self) -> list[Latch]:
+        return [source.latch for source in self._all if source.latch is not None]
+
+    def _drain(self) -> list[list[bytes]]:
         return [source.inbox.drain() if source.inbox else [] for source in self._all]
 
-    def deliver(self, batches: list[list[bytes]], now: int, allowance: int) -> int:
+    def deliver(self, now: int, allowance: int) -> int:
         """Give the pipeline at most so many of the messages, and return how many that was."""
-        kept = thinned(batches, allowance)
+        kept = thinned(batches := self._drain(), allowance)
         for source, batch, chosen in zip(self._all, batches, kept, strict=True):
+            if source.latch is not None:
+                source.take_latched(now, bool(batch))
             if not batch or source.inbox is None or source.receive is None:
                 continue
             source.was_heard, sensor = True, source.about.sensor
-            if source.inbox.lost:
+            if source.inbox.lost is None:
+                self._estimator.note(
+                    Problem.OVERLOAD, "its queue was full, and may have overflowed", sensor
+                )
+            elif source.inbox.lost:
                 self._estimator.drop(
                     sensor, Problem.OVERLOAD, "its queue overflowed", source.inbox.lost
                 )
@@ -99,11 +121,11 @@ class Sources:
                 source.receive(data, now)
         return sum(map(len, kept))
 
-    def discard(self, batches: list[list[bytes]], problem: Problem) -> None:
-        for source, batch in zip(self._all, batches, strict=True):
+    def discard(self, problem: Problem, detail: str = "") -> None:
+        for source, batch in zip(self._all, self._drain(), strict=True):
             if batch:
                 source.was_heard = True
-                self._estimator.drop(source.about.sensor, problem, count=len(batch))
+                self._estimator.drop(source.about.sensor, problem, detail, len(batch))
 
     def explain_silence(self) -> None:
         """Note why a sensor has sent nothing since the last call, if the graph shows why."""

@@ -52,7 +52,9 @@ class TransformListener:
     def check(self) -> None:
         """Call once a second."""
         self._read_static()
-        self._is_needed, self._frames.needs_moving_frames = self._frames.needs_moving_frames, False
+        frames = self._frames  # a slow sensor's moving mount must be at hand between its lookups
+        self._is_needed = frames.needs_moving_frames or bool(frames.moving_in_use)
+        frames.needs_moving_frames = bool(frames.moving_in_use)
         others = self._node.count_publishers(self._node.resolve_topic_name("/tf")) - bool(
             self._children
         )

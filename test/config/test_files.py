@@ -74,6 +74,9 @@ def test_every_shipped_file_passes_check_and_ros_own_parser(path):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("30.0", "30").replace("1.0e-3", "1e-3").replace("false", "Off"),
         CLEAN.replace("30.0", "'30'"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("Nav2", "ロボット").replace("µ", "u").encode("shift-jis"),
+        CLEAN.replace("gnss", "GNSS") + "    filter: EKF\n    model: Planar\n",
         "---\n" + CLEAN + "...\n",
         "frequency: 30\npublish_tf: no\nsensors.gps: {type: gnss, topic: [fix], noise: .001}",
         "estimator:\n  ros__parameters: {frequency: 30,"
@@ -113,7 +116,7 @@ BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         (CLEAN + "  filter: ukf", ":8: filter must be indented under ros__parameters"),
         (CLEAN.replace("    publish", "\tpublish"), ":5: .*not tabs"),
         (CLEAN + "---\n" + CLEAN, "second YAML document"),
-        (CLEAN.encode("cp1252"), ":1: .*save it as UTF-8"),
+        ((CLEAN + "    base_frame: gerät").encode("cp1252"), ":8: .*save it as UTF-8"),
         ("", "holds no parameters"),
         ("a: " + "[" * 5000, "over 16 levels"),
         (BOMB, "100000 values"),
@@ -172,6 +175,9 @@ LANDMARKS = "id,x,y,z\na,1.5,-2,0\nb 2,3e1,4,0.25\n"
         LANDMARKS.replace("\n", "\r\n").encode("utf-8-sig"),
         LANDMARKS.replace(",", ";").replace(".", ","),
         LANDMARKS.replace(",", "\t"),
+        ("# Hof, Süd\n" + LANDMARKS).encode("cp1252"),
+        LANDMARKS.replace("z\n", "z\n,m,m,m\n"),
+        LANDMARKS.replace("z\n", "z\n-,[m],[m],[m]\n"),
         LANDMARKS.replace(",", ", "),
         "sep=;\nSurvey of the yard;;;\n\nY (m);X (m);Z (m);Name\n-2;1.5;0;a\n;;;\n4;30;0.25;b 2\n",
         '"id","x","y","z"\n"a","1.5","-2","0"\n"b 2","30","4","0.25"',
@@ -185,6 +191,8 @@ def test_landmarks_read_the_same_however_they_are_saved(tmp_path, content):
     ("content", "message"),
     [
         ("a,1,2", "needs a header"),
+        (LANDMARKS.replace("z\n", "z\n,mm,mm,mm\n"), ":2: its unit is mm"),
+        ((LANDMARKS + "Süd,1,2,3").encode("cp1252"), ":4: .*save it as UTF-8"),
         (LANDMARKS + "a,9,9,9", ":4: the id 'a'"),
         (LANDMARKS + "c,1 m,2,3", ":4: '1 m' is not a number"),
         (LANDMARKS + "c,1,5,2,5,0", ":4: it has 6 cells"),
@@ -193,6 +201,39 @@ def test_landmarks_read_the_same_however_they_are_saved(tmp_path, content):
 def test_a_mistake_in_landmarks_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read_landmarks(saved(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    ("name", "is_kept"), [("Total", False), ("SUM:", False), ("yhteensä", True)]
+)
+def test_a_totals_row_is_warned_of(tmp_path, name, is_kept):
+    with pytest.warns(UserWarning, match="totals|sum of the others"):
+        read = read_landmarks(saved(tmp_path, LANDMARKS + f"c,1,1,0\n{name},32.5,3,0.25\n"))
+    assert (name in read) == is_kept
+
+
+def test_a_rectangles_far_corner_is_no_total(tmp_path):
+    remarks, text = [], "id,x,y\na,0,0\nb,5,0\nc,0,4\nd,5,4\n"
+    assert (len(read_landmarks(saved(tmp_path, text), remarks.append)), remarks) == (4, [])
+
+
+def test_a_wrong_argument_is_not_blamed_on_the_file(tmp_path):
+    path = saved(tmp_path, CLEAN + "    filter: ukf")
+    assert "ok, ekf on" in command("check", path, "--set", "filter=EKF")[1]
+    assert command("check", path, "--set", "filter=ekff")[1].startswith(
+        "error: as an argument, filter"
+    )
+
+
+def test_a_configuration_that_is_replaced_is_kept_beside_it(tmp_path):
+    old = saved(
+        tmp_path, "odom0: odom\nodom0_config: " + str([False] * 6 + [True] + [False] * 8), "rl.yaml"
+    )
+    for number, text in enumerate(["mine", "mine, again"]):
+        printed = command("migrate", old, "-o", saved(tmp_path, text))[1]
+        kept = tmp_path / f"file.yaml.old{number or ''}"
+        assert (kept.read_text(), f"as {kept}" in printed) == (text, True)
+    assert "kept" not in command("migrate", old, "-o", tmp_path / "file.yaml")[1]
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,29 @@ def theirs(name, *sensors):
     )
 
 
+def everything(name):
+    """As in their test, one file has a sensor for every case, and the others are silent."""
+    return {
+        "sensor_timeout": 1000.0,
+        "process_noise_covariance": NOISE,
+        **({"filter": "ukf", "alpha": 0.001} if name == "ukf" else {}),
+        **sensor("odom0", ["px", "pz"]),
+        **sensor("odom1", POSE, differential=True),
+        **sensor("odom2", TWIST),
+        **sensor("pose0", ["px", "pz"]),
+        **sensor("pose1", POSE, differential=True),
+        **sensor("twist0", TWIST),
+        **sensor("imu0", ANGLES),
+        **sensor("imu1", RATES),
+        **sensor("imu2", FORCE),
+        **sensor("imu3", ANGLES, differential=True),
+    }
+
+
+def with_all(name):
+    return estimator(**everything(name))
+
+
 def as_kind(key, reading):
     """Wrap a pose or a twist in an Odometry if the sensor is one."""
     if not key.startswith("odom"):
@@ -74,16 +97,16 @@ def test_a_masked_position(name, key, variance, orientation, tolerance, limits):
         as_kind(key, pose(t, (20, 10, -40), orientation, variance, frame="odom"))
         for t in times(1, 50)
     ]
-    end = feed(theirs(name, sensor(key, ["px", "pz"])), key, readings)
+    end = feed(with_all(name), key, readings)
     assert_allclose(end.position, [20, 0, -40], atol=tolerance)
     assert (end.pose_covariance.diagonal()[:3] < limits).all()
 
 
 @EVERYWHERE
-@pytest.mark.parametrize("key", ["odom0", "twist0"])
+@pytest.mark.parametrize("key", ["odom2", "twist0"])
 def test_twists(name, key):
     def driven(*legs):
-        ours, start = theirs(name, sensor(key, TWIST)), 0
+        ours, start = with_all(name), 0
         for seconds, values in legs:
             readings = [
                 twist(t, linear=tuple(values[:3]), angular=tuple(values[3:]))
@@ -112,7 +135,7 @@ def test_twists(name, key):
 def test_an_imus_orientation(name):
     angles = [math.pi / 4, -math.pi / 4, math.pi / 2]
     end = feed(
-        theirs(name, sensor("imu0", ANGLES)),
+        with_all(name),
         "imu0",
         [imu(t, orientation=quaternion(*angles)) for t in times(1, 50)],
     )
@@ -127,9 +150,7 @@ def test_an_imus_orientation(name):
 )
 def test_an_imus_rates(name, axis, rate, limit):
     rates = rate * np.eye(3)[axis]
-    end = feed(
-        theirs(name, sensor("imu0", RATES)), "imu0", [imu(t, tuple(rates)) for t in times(1, 50)]
-    )
+    end = feed(with_all(name), "imu1", [imu(t, tuple(rates)) for t in times(1, 50)])
     assert_allclose(Rotation.from_quat(end.orientation).as_rotvec(), rates, atol=0.1)
     assert end.twist_covariance[3 + axis, 3 + axis] < 1e-3
     assert end.pose_covariance[3 + axis, 3 + axis] < limit
@@ -137,25 +158,25 @@ def test_an_imus_rates(name, axis, rate, limit):
 
 @EVERYWHERE
 def test_an_imus_acceleration(name):
-    ours = theirs(name, sensor("imu0", FORCE))
-    end = feed(ours, "imu0", [imu(t, force=(1, -1, 1)) for t in times(1, 50)])
+    ours = with_all(name)
+    end = feed(ours, "imu2", [imu(t, force=(1, -1, 1)) for t in times(1, 50)])
     assert_allclose(end.linear_velocity, [1, -1, 1], atol=0.4)
-    end = feed(ours, "imu0", [imu(t, force=ZERO) for t in times(1, 50, 1.02)])
+    end = feed(ours, "imu2", [imu(t, force=ZERO) for t in times(1, 50, 1.02)])
     assert_allclose(end.position, [1.8, -1.8, 1.8], atol=0.6)
 
 
 @EVERYWHERE
-@pytest.mark.parametrize("names", [ANGLES, RATES, FORCE])
-def test_an_imus_part_marked_absent_is_not_fused(name, names):
+@pytest.mark.parametrize("key", ["imu0", "imu1", "imu2"])
+def test_an_imus_part_marked_absent_is_not_fused(name, key):
     junk = [
         imu(t, (100, 100, 100), (1000, 1000, 1000), (0.1, 0.2, 0.3, 0.4), variance=-1)
         for t in times(1, 50)
     ]
-    assert feed(theirs(name, sensor("imu0", names)), "imu0", junk) is None
+    assert feed(with_all(name), key, junk) is None
 
 
 @EVERYWHERE
-@pytest.mark.parametrize("key", ["odom0", "pose0"])
+@pytest.mark.parametrize("key", ["odom1", "pose1"])
 def test_a_differential_pose(name, key):
     covariance = tuple(np.diag([2, 2, 2, 0.2, 0.2, 0.2]).ravel())
 
@@ -163,7 +184,7 @@ def test_a_differential_pose(name, key):
         position = np.add([20, 10, -40], np.multiply(steps, [0.01, 0.02, -0.03]))
         return as_kind(key, pose(t, position)._replace(covariance=covariance))
 
-    ours = theirs(name, sensor(key, POSE, differential=True))
+    ours = with_all(name)
     assert_allclose(
         feed(ours, key, [reading(k / 10, 0) for k in range(10)]).values[:6], 0, atol=0.01
     )
@@ -173,21 +194,16 @@ def test_a_differential_pose(name, key):
 
 @EVERYWHERE
 def test_a_differential_imu_turns_an_absolute_one_back_to_zero(name):
-    ours = theirs(name, sensor("imu0", ANGLES + RATES), sensor("imu1", ANGLES, differential=True))
+    ours = with_all(name)
     roll, pitch, yaw = math.pi / 2, -math.pi, -math.pi / 4
-    feed(
-        ours,
-        "imu0",
-        [
-            imu(t, ZERO, orientation=quaternion(roll, pitch, yaw), variance=0.02)
-            for t in times(1, 50)
-        ],
-    )
+    for t in times(1, 10):
+        for key in ("imu0", "imu1"):
+            feed(ours, key, [imu(t, ZERO, orientation=quaternion(roll, pitch, yaw), variance=0.02)])
     path = [(roll, yaw)] * 20 + [(roll, yaw - 0.75 * math.pi * k / 100) for k in range(1, 101)]
     path += [(roll + 0.5 * math.pi * k / 100, -math.pi) for k in range(1, 101)]
     end = feed(
         ours,
-        "imu1",
+        "imu3",
         [
             imu(1.05 + k / 20, orientation=quaternion(r, pitch, y), variance=0.02)
             for k, (r, y) in enumerate(path)

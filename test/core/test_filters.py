@@ -3,15 +3,16 @@
 from fractions import Fraction
 from functools import partial
 
-import filterpy.kalman
 import numpy as np
-import pykalman
 import pytest
 import textbook
+from helpers import Peer
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from kf_estimator import core
+
+filterpy, pykalman = Peer("filterpy.kalman"), Peer("pykalman")
 
 A, B = np.array([[1.0, 0.2], [-0.1, 0.9]]), np.array([[0.0], [0.3]])
 C = np.array([[1.0, 0.0], [0.5, 1.0]])
@@ -126,7 +127,7 @@ SWING, SIGHT = core.ProcessModel(swing, Q), core.MeasurementModel(sight, R)
 
 
 def test_the_ekf_update_agrees_with_filterpy():
-    peer = filterpy.kalman.ExtendedKalmanFilter(2, 2)
+    peer = filterpy.ExtendedKalmanFilter(2, 2)
     peer.x, peer.P, peer.R = MEAN.copy(), COVARIANCE.copy(), R
     peer.update(np.array([6.5, 0.0]), sight_jacobian, sight)
     for model in (SIGHT, core.MeasurementModel(sight, R, jacobian=sight_jacobian)):
@@ -139,8 +140,8 @@ def test_the_ekf_update_agrees_with_filterpy():
 
 @pytest.mark.parametrize("kind", [core.UnscentedKalmanFilter, core.SquareRootUnscentedKalmanFilter])
 def test_the_ukf_agrees_with_filterpy_under_a_negative_centre_weight(kind):
-    points = filterpy.kalman.MerweScaledSigmaPoints(2, alpha=0.3, beta=2.0, kappa=0.5)
-    peer = filterpy.kalman.UnscentedKalmanFilter(2, 2, 1.0, sight, lambda x, dt: swing(x), points)
+    points = filterpy.MerweScaledSigmaPoints(2, alpha=0.3, beta=2.0, kappa=0.5)
+    peer = filterpy.UnscentedKalmanFilter(2, 2, 1.0, sight, lambda x, dt: swing(x), points)
     peer.x, peer.P, peer.Q, peer.R = MEAN.copy(), COVARIANCE.copy(), Q, R
     ours = kind(SWING, MEAN, COVARIANCE, points=core.ScaledPoints(0.3, 2.0, 0.5))
     for z in ([6.0, -1.0], [5.5, -0.5], [5.7, 0.0]):

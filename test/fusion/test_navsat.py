@@ -2,13 +2,14 @@
 
 import math
 
-import pymap3d
 import pytest
-from helpers import at, imu, pose, quaternion
+from helpers import Peer, at, imu, pose, quaternion
 
 from kf_estimator import GnssReading
 from kf_estimator.fusion.frames import FrameTree
 from kf_estimator.fusion.navsat import NavsatSettings, NavsatTransform
+
+pymap3d = Peer("pymap3d")
 
 HOME = 39.7, -105.0, 1600.0
 

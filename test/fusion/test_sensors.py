@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import pymap3d
 import pytest
 from helpers import (
     ZERO,
+    Peer,
     at,
     diagonal,
     estimator,
@@ -32,6 +32,8 @@ from kf_estimator import (
     TwistReading,
     ValuesReading,
 )
+
+pymap3d = Peer("pymap3d")
 
 
 def one(kind, model="planar", top=None, **sensor):

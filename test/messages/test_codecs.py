@@ -169,7 +169,7 @@ def test_malformed_bytes_raise_only_our_own_error(reading, data):
         + sound[place + 4 :]
     )
     for decode in ALL_DECODERS:
-        with contextlib.suppress(decoding.MalformedMessageError):
+        with contextlib.suppress(decoding.MalformedMessageError, Unusable):
             decode(damaged)
 
 

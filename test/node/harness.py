@@ -1,5 +1,6 @@
 """Real nodes in processes of their own, and a real rclpy node that talks to them over DDS."""
 
+import importlib
 import os
 import signal
 import subprocess
@@ -8,7 +9,7 @@ import time
 
 import rclpy
 from helpers import ROOT, SECOND
-from rcl_interfaces.srv import SetParameters
+from rcl_interfaces.srv import GetParameterTypes, SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.serialization import serialize_message
@@ -29,22 +30,20 @@ def stamp_of(message):
 class Process:
     def __init__(self, executable, arguments, log_path, environment):
         self._log_path = log_path
-        paths = os.pathsep.join(
-            filter(None, [str(ROOT), str(log_path.parent), os.environ.get("PYTHONPATH")])
-        )
+        program = [sys.executable, "-m", "kf_estimator.ros.main", executable]
+        paths = [str(ROOT), str(log_path.parent), os.environ.get("PYTHONPATH")]
+        if os.path.isabs(executable):  # an installed one, which must find its own package
+            program, paths = [executable], paths[1:]
         with log_path.open("w") as log:
             self.child = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-m",
-                    "kf_estimator.ros.main",
-                    executable,
-                    "--ros-args",
-                    *map(str, arguments),
-                ],
+                [*program, "--ros-args", *map(str, arguments)],
                 stdout=log,
                 stderr=log,
-                env={**os.environ, "PYTHONPATH": paths, **environment},
+                env={
+                    **os.environ,
+                    "PYTHONPATH": os.pathsep.join(filter(None, paths)),
+                    **environment,
+                },
             )
 
     @property
@@ -71,7 +70,7 @@ class Bench:
         self.node = rclpy.create_node("bench", context=self._context)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
-        self._publishers = {}
+        self._publishers, self._clients, self._probes = {}, {}, {}
 
     def close(self):
         for process in self.processes:
@@ -113,11 +112,44 @@ class Bench:
                 self.spin(0.02)
         return result
 
+    def be_discovered(self):
+        """Wait until the nodes know all endpoints made here so far; a match is seen here sooner.
+
+        Endpoints are announced in order, so an answer to a client that is newer proves it.
+        """
+        for probe in self._probes.values():
+            self.node.destroy_client(probe)
+        self._probes = {}
+        self.wait(
+            lambda: len(self._other_nodes()) >= sum(p.child.poll() is None for p in self.processes)
+        )
+        self.be_heard()
+
+    def be_heard(self):
+        """Wait until the nodes have what was sent so far, by a request that goes the same way."""
+        for name in self._other_nodes():
+            if name not in self._probes:
+                service = f"{name}/get_parameter_types"
+                self._probes[name] = self.node.create_client(GetParameterTypes, service)
+            self.wait(lambda name=name: name not in self._other_nodes() or self._answers(name))
+
+    def _other_nodes(self):
+        nodes = self.node.get_node_names_and_namespaces()
+        return [f"{space.rstrip('/')}/{name}" for name, space in nodes if name != "bench"]
+
+    def _answers(self, name):
+        if not self._probes[name].wait_for_service(1.0):
+            return False
+        future = self._probes[name].call_async(GetParameterTypes.Request())
+        self._executor.spin_until_future_complete(future, 1.0)
+        return future.done()
+
     def listen(self, topic, kind=names.ODOMETRY, latched=False):
         """Return a list that fills with the topic's messages."""
         messages, profile = [], qos(1000, reliable=True, latched=latched)
         self.node.create_subscription(message_class(kind), topic, messages.append, profile)
         self.wait(lambda: self.node.count_publishers(self.node.resolve_topic_name(topic)))
+        self.be_discovered()
         return messages
 
     def publisher(self, topic, kind, *, reliable=True, latched=False, listeners=1):
@@ -127,7 +159,7 @@ class Bench:
                 message_class(kind), topic, profile
             )
             self.wait(lambda: self._publishers[topic].get_subscription_count() >= listeners)
-            self.spin(0.3)  # a match is seen here a moment before it is there
+            self.be_discovered()
         return self._publishers[topic]
 
     def restart_publisher(self, topic):
@@ -145,7 +177,7 @@ class Bench:
         self.publisher("/tf_static", names.TF, latched=True).publish(
             recording.static_transforms(mounts)
         )
-        self.spin(0.3)
+        self.be_heard()
 
     def set_clock(self, stamp):
         message = Clock()
@@ -161,17 +193,21 @@ class Bench:
         self.spin(0.3)
         for arrival, topic, kind, data in messages:
             while tick < arrival:
-                time.sleep(0.002)  # topics are not ordered among themselves
+                self.be_heard()  # topics are not ordered among themselves
                 self.set_clock(tick)
                 self.wait(lambda tick=tick: outputs and stamp_of(outputs[-1]) >= tick, patience=20)
                 tick += period
             self.publisher(topic, kind).publish(data)
 
     def call(self, name, kind, **fields):
-        kind = message_class(kind) if isinstance(kind, str) else kind
-        client = self.node.create_client(kind, name)
-        assert client.wait_for_service(PATIENCE), f"there is no service {name}"
-        future = client.call_async(kind.Request(**fields))
+        if isinstance(kind, str):
+            package, _, base = kind.split("/")
+            kind = getattr(importlib.import_module(f"{package}.srv"), base)
+        if name not in self._clients:
+            self._clients[name] = self.node.create_client(kind, name)
+        assert self._clients[name].wait_for_service(PATIENCE), f"there is no service {name}"
+        self.be_discovered()  # else the answer may be sent before the server knows where to
+        future = self._clients[name].call_async(kind.Request(**fields))
         self.wait(future.done)
         return future.result()
 

@@ -2,13 +2,11 @@
 
 import math
 
-import pymap3d
 import pyproj
 import pytest
-from geographic_msgs.msg import GeoPoint, GeoPose
 from geometry_msgs.msg import Point, PoseWithCovarianceStamped
 from harness import stamp_of
-from helpers import SECOND, command, imu, odometry, quaternion, succeed
+from helpers import SECOND, Peer, command, imu, odometry, quaternion, succeed
 from test_robot_localization import sensor
 
 from kf_estimator import GnssReading, Transform
@@ -17,6 +15,8 @@ from kf_estimator.config.document import read_document
 from kf_estimator.config.writing import block_text
 from kf_estimator.messages import names
 from kf_estimator.offline import recording, simulator
+
+pymap3d, geographic = Peer("pymap3d"), Peer("geographic_msgs.msg")
 
 SERVICES = "robot_localization/srv/"
 WHEELS = {**sensor("odom0", ["vx", "vy", "vyaw"]), "odom0": "wheel/odom", "two_d_mode": True}
@@ -174,7 +174,7 @@ def test_the_dual_filter_and_navsat_follow_a_gnss_robot(bench, tmp_path):
     grid = Transform(
         (edge.translation.x, edge.translation.y, 0.0), (0.0, 0.0, edge.rotation.z, edge.rotation.w)
     )
-    place = GeoPoint(latitude=48.138, longitude=11.576, altitude=520.0)
+    place = geographic.GeoPoint(latitude=48.138, longitude=11.576, altitude=520.0)
     point = bench.call("fromLL", SERVICES + "FromLL", ll_point=place).map_point
     in_utm = pyproj.Transformer.from_crs(4326, 32632).transform(place.latitude, place.longitude)
     assert math.dist(grid.apply((*in_utm, 0.0))[:2], (point.x, point.y)) < 0.1
@@ -234,10 +234,14 @@ def test_wait_for_datum_really_waits_says_so_and_a_zone_boundary_is_no_jump(benc
     bench.wait(lambda: "waiting for a datum" in process.log, publish)
     assert not outputs
     assert math.isnan(
-        bench.call("fromLL", SERVICES + "FromLL", ll_point=GeoPoint(latitude=1.0)).map_point.x
+        bench.call(
+            "fromLL", SERVICES + "FromLL", ll_point=geographic.GeoPoint(latitude=1.0)
+        ).map_point.x
     )
 
-    heading = GeoPose(position=GeoPoint(latitude=datum[0], longitude=datum[1]))
+    heading = geographic.GeoPose(
+        position=geographic.GeoPoint(latitude=datum[0], longitude=datum[1])
+    )
     heading.orientation.z = heading.orientation.w = math.sqrt(0.5)  # the world's x axis is north
     bench.call("datum", SERVICES + "SetDatum", geo_pose=heading)
     across = tuple(map(float, pymap3d.enu2geodetic(30, -20, 0, *datum)))
@@ -275,9 +279,11 @@ def test_estimator_node_offers_the_conversions_too(bench):
     bench.call(
         "datum",
         SERVICES + "SetDatum",
-        geo_pose=GeoPose(position=GeoPoint(latitude=48.0, longitude=11.0, altitude=500.0)),
+        geo_pose=geographic.GeoPose(
+            position=geographic.GeoPoint(latitude=48.0, longitude=11.0, altitude=500.0)
+        ),
     )
-    places = [GeoPoint(latitude=48.001, longitude=11.002, altitude=500.0)]
+    places = [geographic.GeoPoint(latitude=48.001, longitude=11.002, altitude=500.0)]
     (point,) = bench.call("fromLLArray", SERVICES + "FromLLArray", ll_points=places).map_points
     assert (point.x, point.y) == pytest.approx(
         pymap3d.geodetic2enu(48.001, 11.002, 500, 48, 11, 500)[:2], abs=1e-4

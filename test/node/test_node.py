@@ -27,8 +27,8 @@ def drive(bench, outputs, count, topic="wheel/odom", vx=1.0):
     bench.wait(lambda: len(outputs) >= goal, lambda: bench.send_now(topic, odometry(0, vx)))
 
 
-def compare_with_replay(bench, tmp_path, folder, config, seconds):
-    succeed("replay", folder, "-c", config, "-o", tmp_path / "replay.tum")
+def compare_with_replay(bench, tmp_path, folder, config, seconds, run=succeed, **options):
+    run("replay", folder, "-c", config, "-o", tmp_path / "replay.tum")
     replayed = {
         line.split()[0]: line.split()[1:4]
         for line in (tmp_path / "replay.tum").read_text().splitlines()
@@ -37,7 +37,7 @@ def compare_with_replay(bench, tmp_path, folder, config, seconds):
         messages = [
             (t, topic, bag.topics[topic].type, data) for topic, t, data in bag.messages(bag.topics)
         ]
-    bench.start(None, "--params-file", config, *SIM_TIME)
+    bench.start(None, "--params-file", config, *SIM_TIME, **options)
     outputs = bench.listen("odometry/filtered")
     bench.publisher("/tf_static", names.TF, latched=True).publish(
         next(m[3] for m in messages if m[2] == names.TF)
@@ -293,33 +293,6 @@ def test_noise_and_switches_change_live_and_the_rest_is_refused_with_the_reason(
     assert bench.set_parameter("sensors.wheels.enabled", True).successful
     drive(bench, outputs, 30, vx=-5.0)
     assert outputs[-1].twist.twist.linear.x < -2
-
-
-def test_a_managed_node_is_silent_until_it_is_activated(bench):
-    from lifecycle_msgs.msg import Transition
-
-    def change(transition):
-        service = "lifecycle_msgs/srv/ChangeState"
-        assert bench.call(
-            "/estimator/change_state", service, transition=Transition(id=transition)
-        ).success
-
-    def stays_silent():
-        bench.spin(0.2)
-        outputs.clear()
-        for _ in range(15):
-            bench.send_now("wheel/odom", odometry(0, 1.0))
-            bench.spin(0.02)
-        return not outputs
-
-    bench.start({**SIMPLE, "lifecycle": True})
-    outputs = bench.listen("odometry/filtered")
-    change(Transition.TRANSITION_CONFIGURE)
-    assert stays_silent()
-    change(Transition.TRANSITION_ACTIVATE)
-    drive(bench, outputs, 3)
-    change(Transition.TRANSITION_DEACTIVATE)
-    assert stays_silent()
 
 
 def test_the_state_file_keeps_datum_and_calibration_and_a_damaged_one_is_set_aside(bench, tmp_path):

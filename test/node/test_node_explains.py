@@ -155,3 +155,19 @@ def test_a_bad_configuration_stops_the_node_with_one_clear_message(
     assert process.child.wait(60) == 2
     assert "Traceback" not in process.log
     assert all(phrase in process.log for phrase in phrases), process.log
+
+
+def test_the_node_runs_without_the_offline_libraries(bench, tmp_path):
+    for module in ("rosbags", "matplotlib", "PIL", "tqdm", "lz4"):
+        (tmp_path / f"{module}.py").write_text("raise ImportError('hides the installed package')")
+    bench.start(None, "--params-file", ROOT / "config/gnss_robot.yaml")
+    outputs = bench.listen("odometry/filtered")
+    bench.wait(lambda: outputs, lambda: bench.send_now("wheel/odom", odometry(0, 1.0)))
+
+
+def test_compiling_is_announced_before_it_starts(bench, tmp_path):
+    cache, config = tmp_path / "cache", ROOT / "config/diff_drive.yaml"
+    process = bench.start(None, "--params-file", config, wait=False, KF_ESTIMATOR_CACHE=str(cache))
+    bench.wait(lambda: cache.exists() and any(cache.iterdir()))
+    assert "compiling the filter" in process.log
+    process.child.kill()

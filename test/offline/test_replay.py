@@ -2,44 +2,22 @@
 
 import csv
 import math
-import shutil
-import sqlite3
 import subprocess
 import sys
 
-import mcap.reader
-import mcap.writer
 import numpy as np
 import pytest
-from evo.tools.file_interface import read_tum_trajectory_file
-from helpers import ROOT, SECOND, at, command, imu, odometry, succeed, times, tum_error
+from helpers import ROOT, Peer, at, command, imu, odometry, replayed, succeed, times, tum_error
 from rclpy.serialization import deserialize_message
-from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from kf_estimator import Datum, PressureReading, Transform
 from kf_estimator.messages.decoding import DECODERS
 from kf_estimator.offline.bags import Bag
-from kf_estimator.offline.outputs import standard_types
 from kf_estimator.offline.recording import write_bag
 from kf_estimator.ros.inbox import message_class
 
+mcap_reader, evo = Peer("mcap.reader"), Peer("evo.tools.file_interface")
 WHEELS = "sensors: {wheels: {type: odometry, topic: wheel/odom, fields: [vx, vyaw]}}"
-
-
-@pytest.fixture(scope="module")
-def short(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("short")
-    succeed("simulate", "-o", folder, "--duration", 12)
-    succeed("replay", folder, "-c", folder / "config.yaml", "-o", folder / "reference.tum")
-    return folder
-
-
-def replayed(bag, config, folder, *options, out="out.tum"):
-    if isinstance(config, str):
-        (folder / "config.yaml").write_text(config)
-        config = folder / "config.yaml"
-    return succeed("replay", bag, "-c", config, "-o", folder / out, *options)
 
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "srukf", "ekf2", "iekf", "pf"])
@@ -75,11 +53,11 @@ def test_the_real_recordings_run_from_the_kept_configurations(data, tmp_path, na
 def test_outputs_load_in_evo_mcap_rclpy_and_csv(short, tmp_path):
     for out in ("out.mcap", "out.csv"):
         replayed(short, short / "config.yaml", tmp_path, out=out)
-    trajectory = read_tum_trajectory_file(short / "reference.tum")
+    trajectory = evo.read_tum_trajectory_file(short / "reference.tum")
     assert trajectory.check()[0]
     last = {}
     with (tmp_path / "out.mcap").open("rb") as file:
-        for schema, channel, message in mcap.reader.make_reader(file).iter_messages():
+        for schema, channel, message in mcap_reader.make_reader(file).iter_messages():
             last[channel.topic] = deserialize_message(message.data, message_class(schema.name))
     assert set(last) == {
         "/odometry/filtered",
@@ -93,130 +71,6 @@ def test_outputs_load_in_evo_mcap_rclpy_and_csv(short, tmp_path):
     xs = last["/odometry/filtered"].pose.pose.position.x, float(row["px"])
     assert xs == pytest.approx([trajectory.positions_xyz[-1, 0]] * 2, abs=1e-6)
     assert float(row["gyro.vyaw_bias_sigma"]) < 0.01
-
-
-def rewritten(source, folder, plugin, mode=None, retime=lambda time: time, keep=lambda time: True):
-    writer = rosbag2.Writer(folder, version=8, storage_plugin=rosbag2.StoragePlugin[plugin])
-    if mode:
-        writer.set_compression(rosbag2.CompressionMode[mode], rosbag2.CompressionFormat.ZSTD)
-    with Bag(source) as bag, writer:
-        made = {
-            name: writer.add_connection(name, topic.type, typestore=standard_types())
-            for name, topic in bag.topics.items()
-        }
-        for name, time, data in bag.messages(bag.topics):
-            if keep(time):
-                writer.write(made[name], retime(time), data)
-    return folder
-
-
-def as_ros1(source, path):
-    store = get_typestore(Stores.ROS1_NOETIC)
-    store.register(
-        get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage")
-    )
-    with Bag(source) as bag, rosbag1.Writer(path) as writer:
-        writer.chunk_threshold = 50_000
-        made = {
-            name: writer.add_connection(name, topic.type, typestore=store)
-            for name, topic in bag.topics.items()
-        }
-        for name, time, data in bag.messages(bag.topics):
-            writer.write(
-                made[name], time, standard_types().cdr_to_ros1(data, bag.topics[name].type)
-            )
-    return path
-
-
-def in_small_chunks(source, path, compression):
-    with (source / "simulated.mcap").open("rb") as original, path.open("wb") as file:
-        writer, channels = (
-            mcap.writer.Writer(
-                file, chunk_size=50_000, compression=mcap.writer.CompressionType[compression]
-            ),
-            {},
-        )
-        writer.start("ros2")
-        for schema, channel, message in mcap.reader.make_reader(original).iter_messages():
-            if channel.id not in channels:
-                channels[channel.id] = writer.register_channel(
-                    channel.topic,
-                    "cdr",
-                    writer.register_schema(schema.name, schema.encoding, schema.data),
-                )
-            writer.add_message(
-                channels[channel.id], message.log_time, message.data, message.log_time
-            )
-        writer.finish()
-    return path
-
-
-def split_without_metadata(source, folder):
-    folder.mkdir()
-    for k in range(13):  # past ten, so that the order of names is not that of numbers
-        part = rewritten(
-            source,
-            folder.with_name(f"part{k}"),
-            "SQLITE3",
-            keep=lambda time, k=k: (time - at(0)) // SECOND == k,
-        )
-        shutil.move(next(part.glob("*.db3")), folder / f"run_{k}.db3")
-    return folder
-
-
-def as_foxy(source, folder):
-    path = next(rewritten(source, folder, "SQLITE3").glob("*.db3"))
-    database = sqlite3.connect(path)
-    database.executescript(
-        "DROP TABLE schema; DROP TABLE metadata; DROP TABLE message_definitions;"
-        " ALTER TABLE topics DROP COLUMN type_description_hash"
-    )
-    database.close()
-    return path
-
-
-FORMS = {
-    "sqlite3": lambda source, to: rewritten(source, to, "SQLITE3"),
-    "compressed files": lambda source, to: rewritten(source, to, "SQLITE3", "FILE"),
-    "compressed messages": lambda source, to: rewritten(source, to, "SQLITE3", "MESSAGE"),
-    "zstd chunks": lambda source, to: in_small_chunks(source, to.with_suffix(".mcap"), "ZSTD"),
-    "lz4 chunks": lambda source, to: in_small_chunks(source, to.with_suffix(".mcap"), "LZ4"),
-    "plain chunks": lambda source, to: in_small_chunks(source, to.with_suffix(".mcap"), "NONE"),
-    "split": split_without_metadata,
-    "foxy": as_foxy,
-    "ros 1": lambda source, to: as_ros1(source, to.with_suffix(".bag")),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_of_a_bag_gives_the_same_output(short, tmp_path, form):
-    printed = replayed(FORMS[form](short, tmp_path / "bag"), short / "config.yaml", tmp_path)
-    assert (tmp_path / "out.tum").read_bytes() == (short / "reference.tum").read_bytes()
-    assert "warning" not in printed
-
-
-@pytest.mark.parametrize(
-    "form", ["sqlite3", "compressed files", "zstd chunks", "lz4 chunks", "plain chunks", "ros 1"]
-)
-def test_a_bag_cut_off_by_a_power_loss_gives_what_is_readable(short, tmp_path, form):
-    bag = FORMS[form](short, tmp_path / "bag")
-    file = bag if bag.is_file() else next(bag.glob("bag*"))
-    file.write_bytes(file.read_bytes()[: file.stat().st_size * 2 // 3])
-    printed = replayed(bag, short / "config.yaml", tmp_path)
-    lines, reference = (
-        (path).read_text().splitlines() for path in (tmp_path / "out.tum", short / "reference.tum")
-    )
-    assert "damaged" in printed
-    assert len(reference) / 3 < len(lines) < len(reference)
-    assert lines[:-1] == reference[: len(lines) - 1]
-
-
-def test_headers_on_another_clock_than_the_bag_are_followed(short, tmp_path):
-    slow_wall = rewritten(
-        short, tmp_path / "bag", "MCAP", retime=lambda time: at(10**7) + 2 * (time - at(0))
-    )
-    assert "follows them" in replayed(slow_wall, short / "config.yaml", tmp_path)
-    assert tum_error(tmp_path / "out.tum", short / "truth.tum") < 0.4
 
 
 @pytest.mark.parametrize("is_recorded_then", [False, True])
@@ -319,14 +173,6 @@ def test_the_command_line_needs_no_ros(short, tmp_path):
     arguments = ["replay", short, "-c", short / "config.yaml", "-o", "out.tum"]
     subprocess.run([sys.executable, "-m", "kf_estimator", *arguments], cwd=tmp_path, check=True)
     assert (tmp_path / "out.tum").read_bytes() == (short / "reference.tum").read_bytes()
-
-
-def test_rosbag2s_own_containers_are_read_whole(data):
-    for name in ("split_mcap", "split_sqlite_no_metadata", "empty"):
-        with Bag(data / "user_bags" / "rosbag2" / name) as bag:
-            stamps = [time for _, time, _ in bag.messages(bag.topics)]
-        assert len(stamps) == sum(topic.count for topic in bag.topics.values())
-        assert (stamps == sorted(stamps), bool(stamps), bag.warnings) == (True, name != "empty", [])
 
 
 def test_moving_a_twentieth_of_nclts_fixes_far_away_raises_the_error_by_under_15_percent(

@@ -16,6 +16,7 @@ from kf_estimator.core.arrays import Array
 from kf_estimator.fusion import readings
 from kf_estimator.fusion.frames import FrameTree, to_euler
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
+from kf_estimator.fusion.problems import Unusable
 from kf_estimator.fusion.readings import Covariance, Reading
 from kf_estimator.fusion.sensors.noise import NOT_MEASURED
 from kf_estimator.fusion.sensors.poses import is_absent
@@ -182,6 +183,8 @@ def survey(bag: Bag, topics: Collection[str]) -> dict[str, TopicSurvey]:
             topic.lags.append(time - topic.readings[-1].stamp)
         except decoding.MalformedMessageError:
             topic.malformed += 1
+        except Unusable:
+            pass  # a sound message that says it holds no reading
     return found
 
 
