@@ -80,7 +80,7 @@ def first_half(bag, folder):
 
 
 def measure(name, work, options):
-    bag, (topics, axes, target) = DATA / "recordings" / name, RECORDINGS[name]
+    bag, (topics, axes, _) = DATA / "recordings" / name, RECORDINGS[name]
     truth, datum = (
         np.loadtxt(bag / "truth.tum"),
         json.loads((bag / "info.json").read_text()).get("datum"),
@@ -94,7 +94,7 @@ def measure(name, work, options):
         return rmse(out, truth, axes, skipped), printed
 
     run("init", bag, "-o", draft, *given)
-    row = {"target": target, "untuned": replay(draft)[0]}
+    row = {"untuned": replay(draft)[0]}
     untuned_late = rmse(out, truth, axes, 0.5)
     if options.filters:
         row.update({kind: replay(draft, "--set", f"filter={kind}")[0] for kind in ("ukf", "pf")})
@@ -118,11 +118,11 @@ def measure(name, work, options):
     return row
 
 
-def misses(row):
+def misses(row, target):
     untuned = row["untuned"]
     limits = {
-        "untuned": 2 * row["target"],
-        "tuned": min(row["target"], 1.05 * untuned),
+        "untuned": 2 * target,
+        "tuned": min(target, 1.05 * untuned),
         "ukf": 1.2 * untuned,
         "pf": 1.5 * untuned,
         HALVES: 1.05,
@@ -152,7 +152,7 @@ def main():
                 f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()
             )
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
-            missed += [f"{name}: {column}" for column in misses(row)]
+            missed += [f"{name}: {column}" for column in misses(row, RECORDINGS[name][2])]
     sys.exit(f"missed: {'; '.join(missed)}" if missed else 0)
 
 

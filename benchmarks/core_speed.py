@@ -74,20 +74,19 @@ def steps():
         STATES, OUTPUTS, DT, sense, lambda x, dt: move(x), points
     )
     # filterpy's UKF does not draw its points again after adding Q, so it agrees only nearly.
-    for name, kind, theirs, tolerance, target in (
+    for name, kind, theirs, tolerance in (
         (
             "EKF",
             core.ExtendedKalmanFilter,
             lambda: peer(PeerEkf(STATES, OUTPUTS), sense_jacobian, sense),
             1e-9,
-            "≥ 5",
         ),
-        ("UKF", core.UnscentedKalmanFilter, lambda: peer(peer_ukf), 0.02, "≥ 18"),
+        ("UKF", core.UnscentedKalmanFilter, lambda: peer(peer_ukf), 0.02),
     ):
         contenders = {"ours": lambda kind=kind: ours(kind), "filterpy": theirs}
         assert_allclose(ours(kind), theirs(), atol=tolerance)
         yield against_the_fastest(
-            f"{name} predict and update from Python", contenders, len(readings), "µs", target
+            f"{name} predict and update from Python", contenders, len(readings), "µs"
         )
 
 
@@ -95,7 +94,7 @@ def compared(work, contenders, count, tolerance=1e-6):
     expected = contenders["ours"]()
     for name, function in contenders.items():
         assert_allclose(function(), expected, atol=tolerance, err_msg=f"{work}: {name}")
-    return against_the_fastest(work, contenders, count, "µs", "≥ 2")
+    return against_the_fastest(work, contenders, count, "µs")
 
 
 def linear_sequences():
@@ -312,6 +311,4 @@ def particles():
             "numpy": partial(numpy_particles, count, readings),
         }
         assert_allclose(contenders["ours"](), contenders["numpy"](), atol=0.02)
-        yield against_the_fastest(
-            f"particle filter, {count:,}", contenders, count * length, "ns", "≥ 3"
-        )
+        yield against_the_fastest(f"particle filter, {count:,}", contenders, count * length, "ns")

@@ -13,34 +13,60 @@ from rosbags.highlevel import AnyReader
 
 from kf_estimator import Estimator, TwistReading, core, load_settings, make_settings
 from kf_estimator.offline.bags import Bag
+from kf_estimator.offline.capture import capture
 from kf_estimator.offline.outputs import writing
 from kf_estimator.offline.replay import Replay
+from kf_estimator.offline.tuning.scoring import Scorer
 
 SECOND = 10**9
 
 
-def replay():
-    bag = DATA / "recordings" / "rtk_drive"
+def _beside_deserializing(work, name, prepare):
+    """`prepare` takes the bag, its drafted settings and a folder, and returns what to time."""
+    bag = DATA / "recordings" / name
     if not bag.is_dir():
         print(f"skipped: no recording at {bag}; set KF_ESTIMATOR_DATA")
         return
     with tempfile.TemporaryDirectory() as folder, AnyReader([bag]) as reader, Bag(bag) as opened:
-        datum = json.loads((bag / "info.json").read_text())["datum"]
-        run("init", bag, "-o", Path(folder, "c.yaml"), "--datum", *datum)
-        settings = load_settings(Path(folder, "c.yaml"))
-
-        def ours():
-            each = Replay(opened, settings)
-            with writing(Path(folder, "out.tum"), each.pipeline) as write:
-                for output in each.run():
-                    write(output)
+        datum, landmarks = (
+            json.loads((bag / "info.json").read_text()).get("datum"),
+            bag / "landmarks.csv",
+        )
+        given = ["--landmarks", landmarks] if landmarks.exists() else ["--datum", *datum]
+        run("init", bag, "-o", Path(folder, "c.yaml"), *given)
+        ours = prepare(opened, load_settings(Path(folder, "c.yaml")), Path(folder))
 
         def theirs():
             for connection, _, data in reader.messages():
                 reader.deserialize(data, connection.msgtype)
 
-        times = best_times({"ours": ours, "rosbags": theirs}, rounds=3)
-    yield Row("`replay` of rtk_drive", times["ours"], "rosbags", times["rosbags"], "s", "≤ 2.5")
+        times = best_times({"ours": ours, "rosbags": theirs}, rounds=5)
+    yield Row(work, times["ours"], "rosbags deserializing it", times["rosbags"], "s")
+
+
+def _replay(bag, settings, folder):
+    each = Replay(bag, settings)
+    with writing(folder / "out.tum", each.pipeline) as write:
+        for output in each.run():
+            write(output)
+
+
+def replay():
+    return _beside_deserializing(
+        "`replay` of rtk_drive", "rtk_drive", lambda *given: partial(_replay, *given)
+    )
+
+
+def tuning_pass():
+    def prepare(bag, settings, _):
+        return partial(Scorer([capture(Replay(bag, settings))], settings).run, settings)
+
+    return _beside_deserializing("a pass of `tune` over mrclam6_robot3", "mrclam6_robot3", prepare)
+
+
+def lateness():
+    times = best_times({late: partial(_drive, 1, late) for late in (0.5, 0)})
+    yield Row("a sensor at 10 Hz, 0.5 s late", 100 * times[0.5], "none late", 100 * times[0], "ms")
 
 
 def _table(title, runs, count):

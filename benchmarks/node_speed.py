@@ -1,4 +1,4 @@
-"""The live node beside a plain rclpy node, each under the same load over DDS on this machine."""
+"""The live node beside the floor node, each under the same load over DDS on this machine."""
 
 import math
 import os
@@ -21,22 +21,19 @@ from rclpy.serialization import deserialize_message
 from kf_estimator import ImuReading, OdometryReading, PoseReading, Transform, TwistReading
 from kf_estimator.config.writing import block_text
 from kf_estimator.messages import decoding, encoding, names
+from kf_estimator.models.fields import ACCELERATION, ANGULAR_VELOCITY, ORIENTATION
 from kf_estimator.offline.recording import serialize
 from kf_estimator.ros.inbox import Inbox, message_class, qos
 
 SECOND, WARM_UP, WINDOW, ROUNDS = 10**9, 1.5, 5.0, 3
 ODOMETRY_PERIOD = 0.0203  # not quite 50 Hz, so that inputs meet every phase of the output's cycle
 SPEEDS = 100  # the speed counts up, so that an output shows which input it has
-PLAIN = "plain node"
+FLOOR = "floor"
 SENSORS = {
     "wheels": {"type": "odometry", "topic": "wheel/odom", "fields": ["vx", "vy", "vz", "vyaw"]},
-    "imu": {
-        "type": "imu",
-        "topic": "imu/data",
-        "fields": ["roll", "pitch", "vroll", "vpitch", "vyaw", "ax", "ay", "az"],
-    },
+    "imu": {"type": "imu", "topic": "imu/data", "fields": [*ORIENTATION, *ANGULAR_VELOCITY]},
 }
-GYRO_ONLY = {**SENSORS, "imu": {"type": "imu", "topic": "imu/data"}}
+FEELING = {**SENSORS["imu"], "fields": [*ORIENTATION, *ANGULAR_VELOCITY, *ACCELERATION]}
 
 
 class Result(NamedTuple):
@@ -188,22 +185,22 @@ def rows():
     with tempfile.TemporaryDirectory() as folder:
         for rate in (200, 1000):
             run = partial(ours, folder, rate)
-            plain, ekf, ukf, busy, gyro = medians(
-                partial(measure, [sys.executable, Path(__file__).with_name("plain_node.py")], rate),
+            floor, ekf, feeling, ukf, busy = medians(
+                partial(measure, [sys.executable, Path(__file__).with_name("floor_node.py")], rate),
                 run,
+                partial(run, parameters={"sensors": {**SENSORS, "imu": FEELING}}),
                 partial(run, parameters={"filter": "ukf"}),
                 partial(run, clock=True, busy_tf=True),
-                partial(run, parameters={"sensors": GYRO_ONLY}),
             )
-            yield Row(f"node, EKF, IMU at {rate} Hz", ekf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.22")
-            yield Row("… UKF", ukf.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.28")
-            yield Row("… delay, p99", ekf.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
-            yield Row("… with /clock and a busy /tf", busy.cpu, "without", ekf.cpu, "CPU", "≤ 1.5")
-            yield Row("… EKF, the IMU's rates only", gyro.cpu, PLAIN, plain.cpu, "CPU", "≤ 0.22")
+            yield Row(f"node, EKF, IMU at {rate} Hz", ekf.cpu, FLOOR, floor.cpu, "CPU")
+            yield Row("… with its acceleration too", feeling.cpu, FLOOR, floor.cpu, "CPU")
+            yield Row("… UKF", ukf.cpu, FLOOR, floor.cpu, "CPU")
+            yield Row("… delay, p99", ekf.delay, FLOOR, floor.delay, "ms")
+            yield Row("… with /clock and a busy /tf", busy.cpu, "without", ekf.cpu, "CPU")
         prompt = run(parameters={"publish_on": "wheels"})
-        yield Row("… delay with `publish_on`", prompt.delay, PLAIN, plain.delay, "ms", "≤ 1.1")
-        yield Row("start to first output", ekf.start, PLAIN, plain.start, "s", "≤ 3")
-        yield Row("the node's memory", ekf.memory, "limit", 220, "MiB", "≤ 1")
+        yield Row("… delay with `publish_on`", prompt.delay, FLOOR, floor.delay, "ms")
+        yield Row("the node's memory", ekf.memory, FLOOR, floor.memory, "MiB")
+        yield Row("start to first output", ekf.start, FLOOR, floor.start, "s")
         cold = run(environment={"KF_ESTIMATOR_CACHE": str(Path(folder, "empty"))}, window=0.5)
-        yield Row("start with nothing compiled", cold.start, "limit", 30, "s", "≤ 1")
+        yield Row("… with nothing compiled", cold.start, FLOOR, floor.start, "s")
     rclpy.shutdown()

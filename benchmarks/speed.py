@@ -1,6 +1,6 @@
 """The table of docs/performance.md: each row beside its peer, in one run.
 
-python benchmarks/speed.py [node steps linear nonlinear particles replay growth]
+python benchmarks/speed.py [node steps linear nonlinear particles replay tune late growth]
 """
 
 import importlib
@@ -13,6 +13,8 @@ SECTIONS = {
     "steps": ("core_speed", "steps"),
     "particles": ("core_speed", "particles"),
     "replay": ("fusion_speed", "replay"),
+    "tune": ("fusion_speed", "tuning_pass"),
+    "late": ("fusion_speed", "lateness"),
     "linear": ("core_speed", "linear_sequences"),
     "nonlinear": ("core_speed", "nonlinear_sequences"),
     "growth": ("fusion_speed", "growth"),
@@ -22,7 +24,7 @@ if __name__ == "__main__":
     limit_blas_threads()
     if not set(sys.argv[1:]) <= set(SECTIONS):
         sys.exit(__doc__)
-    print("| work | ours | beside | ratio | target |\n|---|---|---|---|---|")
+    print("| work | ours | beside | ours over theirs |\n|---|---|---|---|")
     for section in sys.argv[1:] or SECTIONS:
         module, function = SECTIONS[section]
         for row in getattr(importlib.import_module(module), function)():

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING
+
+from kf_estimator.moved import OldNames
 
 __version__ = "0.1.0"
 
@@ -16,12 +19,15 @@ __all__ = [
     "Health",
     "ImuReading",
     "Model",
+    "Motion",
     "OdometryReading",
     "PointReading",
     "PoseReading",
     "PressureReading",
     "RangeReading",
     "RobotEstimate",
+    "Sample",
+    "SensorKind",
     "Settings",
     "Transform",
     "TwistReading",
@@ -30,11 +36,13 @@ __all__ = [
     "make_settings",
 ]
 
+sys.meta_path.append(OldNames())
+
 if TYPE_CHECKING:
     from kf_estimator._api import *  # noqa: F403
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # On first use, so that the executables can limit BLAS's threads before numpy is imported.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

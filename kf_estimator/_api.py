@@ -16,8 +16,11 @@ from kf_estimator.fusion.readings import (
     PoseReading,
     PressureReading,
     RangeReading,
+    Sample,
     TwistReading,
     ValuesReading,
 )
+from kf_estimator.fusion.sensors.own import SensorKind
 from kf_estimator.fusion.settings import ConfigError, Settings
 from kf_estimator.models.custom import Model
+from kf_estimator.models.sensing.own import Motion

@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 
 from kf_estimator.config.writing import spell
+from kf_estimator.fusion.sensors import KINDS
 from kf_estimator.fusion.settings import CalibrationSettings, SensorSettings, Settings
 
 PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
@@ -15,7 +16,7 @@ TABLES = {
 
 
 def row(field):
-    rules = field.metadata
+    rules = {**field.metadata, "choices": KINDS} if field.name == "type" else field.metadata
     default = (
         "" if field.default in (None, (), "", dataclasses.MISSING) else f"`{spell(field.default)}`"
     )

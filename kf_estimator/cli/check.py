@@ -6,8 +6,8 @@ from kf_estimator.cli import common
 from kf_estimator.config import loading
 from kf_estimator.config.document import read_document
 from kf_estimator.files import InputError
-from kf_estimator.fusion.assessment import unobserved
 from kf_estimator.fusion.health import Finding
+from kf_estimator.fusion.health.assessment import unobserved
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.messages.pipeline import Pipeline
 from kf_estimator.offline.bags import Bag

@@ -42,7 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
         estimator, count = replay.pipeline.estimator, 0
         estimator.prepare()
         log = RunLog(estimator) if arguments.report or arguments.truth else None
-        estimator.on_settled = log.add_event if log and arguments.report else None
+        if log and arguments.report:
+            estimator.batch_listeners.append(log.add_batch)
         captured = Capture.attached_to(
             replay, None if arguments.smooth else common.TRIAL_READINGS * bool(arguments.report)
         )

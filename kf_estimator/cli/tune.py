@@ -55,7 +55,7 @@ def _write_report(arguments: argparse.Namespace, loaded: common.Loaded, tuning: 
     with Bag(arguments.bags[0]) as bag:
         replay = Replay(bag, settings, common.static_transforms(arguments), loaded.navsat)
         log = RunLog(replay.pipeline.estimator)
-        log.estimator.on_settled = log.add_event
+        log.estimator.batch_listeners.append(log.add_batch)
         for output in replay.run():
             log.add_estimate(output.estimate)
     remarks = [

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from kf_estimator.config.document import PARAMETERS, ROS_BOOLEANS, plain_scalar
+from kf_estimator.fusion.sensors import KINDS
 from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, Settings, suggest
 
 AnySettings = TypeVar("AnySettings")
@@ -118,12 +119,13 @@ def _build_class(kind: Any, tree: dict[str, Any], prefix: str) -> Any:
         if name not in fields:
             known = [*fields, *[PARAMETERS] * (not prefix)]
             raise ConfigError(prefix + name, f"there is no such key; {suggest(name, known)}")
+    rules = {name: field.metadata for name, field in fields.items()}
     if "type" in fields and "type" not in tree:
-        choices = suggest("", fields["type"].metadata["choices"])
-        raise ConfigError(prefix + "type", f"it is missing, or the sensor is misspelt; {choices}")
-    return kind(
-        **{n: _convert(hints(kind)[n], v, prefix + n, fields[n].metadata) for n, v in tree.items()}
-    )
+        hint = suggest("", KINDS)
+        raise ConfigError(prefix + "type", f"it is missing, or the sensor is misspelt; {hint}")
+    if "type" in fields and ":" not in str(tree["type"]):
+        rules["type"] = types.MappingProxyType({"choices": KINDS})
+    return kind(**{n: _convert(hints(kind)[n], v, prefix + n, rules[n]) for n, v in tree.items()})
 
 
 def scalar(kind: type, value: Any, key: str) -> Any:

@@ -12,9 +12,9 @@ from kf_estimator.files import InputError, read_text, unused_name, write_text
 from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.geodesy import is_on_earth
-from kf_estimator.fusion.sensors.calibration import default_prior, is_lasting
+from kf_estimator.fusion.sensors.calibration import is_lasting
 from kf_estimator.fusion.settings import CalibrationSettings, Settings
-from kf_estimator.fusion.system import System
+from kf_estimator.fusion.systems.base import System
 
 FORMAT = 1
 
@@ -69,7 +69,7 @@ def _applied(content: Any, settings: Settings, system: System) -> Settings:
             if not (abs(value) < 1e6 and 0 <= sigma < 1e6):
                 raise ValueError(f"{name}.{state} is {value} ± {sigma}")
             if priors[state].sigma > 0:
-                least = _LEAST_SHARE_OF_PRIOR * default_prior(sensors[name].type, state).sigma
+                least = _LEAST_SHARE_OF_PRIOR * system.sensors[name].usual_prior(state).sigma
                 given = sensors[name].calibration.get(state, CalibrationSettings())
                 kept = dataclasses.replace(
                     given, value=value, sigma=min(max(sigma, least), priors[state].sigma)

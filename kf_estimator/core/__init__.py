@@ -4,22 +4,31 @@ A model is written once and runs under every filter that can serve it. Covarianc
 space's coordinates, quaternions are x, y, z, w, and NaN marks a missing measurement.
 """
 
-from kf_estimator.core.augmentation import Augmentation
 from kf_estimator.core.consistency import chi_square_bounds, nees
 from kf_estimator.core.errors import FilterError, LostTrackWarning, ModelError, SlowModelWarning
-from kf_estimator.core.extended import ExtendedKalmanFilter, KalmanFilter, LinearizedKalmanFilter
-from kf_estimator.core.filter import Filter
-from kf_estimator.core.grid import GridFilter
+from kf_estimator.core.filters.base import Filter
+from kf_estimator.core.filters.extended import (
+    ExtendedKalmanFilter,
+    KalmanFilter,
+    LinearizedKalmanFilter,
+)
+from kf_estimator.core.filters.grid import GridFilter
+from kf_estimator.core.filters.mixture import MarginalizedParticleFilter
+from kf_estimator.core.filters.particle import ParticleFilter
+from kf_estimator.core.filters.sigma_points import (
+    CubaturePoints,
+    JulierPoints,
+    ScaledPoints,
+    SimplexPoints,
+)
+from kf_estimator.core.filters.square_root import SquareRootUnscentedKalmanFilter
+from kf_estimator.core.filters.unscented import UnscentedKalmanFilter, unscented_transform
 from kf_estimator.core.learning import expectation_maximization, maximize_likelihood
-from kf_estimator.core.linear import LinearMeasurement, LinearProcess
-from kf_estimator.core.mixture import MarginalizedParticleFilter
-from kf_estimator.core.models import MeasurementModel, ProcessModel, check_jacobians
-from kf_estimator.core.particle import ParticleFilter
+from kf_estimator.core.models.augmentation import Augmentation
+from kf_estimator.core.models.base import MeasurementModel, ProcessModel, check_jacobians
+from kf_estimator.core.models.linear import LinearMeasurement, LinearProcess
 from kf_estimator.core.results import Trajectory, Update
-from kf_estimator.core.sigma_points import CubaturePoints, JulierPoints, ScaledPoints, SimplexPoints
 from kf_estimator.core.spaces import Angle, Product, Rotation, Space, Vector
-from kf_estimator.core.square_root import SquareRootUnscentedKalmanFilter
-from kf_estimator.core.unscented import UnscentedKalmanFilter, unscented_transform
 
 __all__ = [
     "Angle",

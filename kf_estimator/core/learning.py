@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_vector
 from kf_estimator.core.errors import FilterError
-from kf_estimator.core.evaluation import NativeModel
-from kf_estimator.core.filter import Filter, as_sequence
-from kf_estimator.core.functions import Role
-from kf_estimator.core.gaussian import GaussianFilter, Method
+from kf_estimator.core.filters.base import Filter, as_sequence
+from kf_estimator.core.filters.gaussian import GaussianFilter, Method
 from kf_estimator.core.linalg import (
     add_gram,
     add_scaled,
@@ -24,7 +22,9 @@ from kf_estimator.core.linalg import (
     solve,
     transpose,
 )
-from kf_estimator.core.models import MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import MeasurementModel, ProcessModel
+from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.models.functions import Role
 from kf_estimator.core.native import Matrix, Vector, as_row, call, flat, inner, kernel, scratch
 from kf_estimator.core.results import INNOVATION, Trajectory
 from kf_estimator.core.spaces import minus

@@ -52,6 +52,21 @@ def scaled(scale: float, a: Triple) -> Triple:
 
 
 @shared
+def times(a: Triple, b: Triple) -> Triple:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
+
+
+@shared
+def dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@shared
+def vector_part(q: Quaternion) -> Triple:
+    return q[0], q[1], q[2]
+
+
+@shared
 def cross(a: Triple, b: Triple) -> Triple:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 

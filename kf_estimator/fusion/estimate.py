@@ -5,23 +5,19 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kf_estimator.core import MeasurementModel
 from kf_estimator.core import rotations as rot
-from kf_estimator.core.arrays import Array, Indices
+from kf_estimator.core.arrays import Array
+from kf_estimator.core.native import direct
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion.frames import to_euler
-from kf_estimator.models import fields
-
-if TYPE_CHECKING:
-    from kf_estimator.fusion.robot_system import RobotSystem
-    from kf_estimator.fusion.system import System
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.models import fields, odometry
 
 _UNKNOWN_POSITION, _UNKNOWN_ANGLE = 1e6, math.pi**2 / 3
-_FLAT = 1e-6  # the variance of what the planar model holds at zero
 
 
 class Estimate:
@@ -86,7 +82,7 @@ class RobotEstimate(Estimate):
         self,
         stamp: int,
         system: RobotSystem,
-        inputs: tuple[float, ...],
+        inputs: Array,
         unknown: frozenset[str],
         mean: Array,
         covariance: Array,
@@ -109,26 +105,32 @@ class RobotEstimate(Estimate):
     def yaw(self) -> float:
         return rot.heading(self.orientation)
 
+    @functools.cached_property
+    def as_odometry(self) -> Array:
+        """The 85 numbers of a nav_msgs/Odometry, in its order."""
+        numbers, system = np.empty(odometry.SIZE), self._system
+        twist = system.twist.native(system.process.domain)
+        direct(odometry.describe)(twist, *self._kept, self._inputs, numbers)
+        return numbers
+
     @property
     def pose_covariance(self) -> Array:
         """6×6: position, then rotation about the world's axes."""
-        return self._block(_PLANAR_POSE, 0)
+        return self.as_odometry[odometry.POSE_COVARIANCE : odometry.TWIST].reshape(6, 6)
 
     @property
     def linear_velocity(self) -> Triple:
-        x, y, z = self._twist[:3]
+        x, y, z = self.as_odometry[odometry.TWIST : odometry.TWIST + 3].tolist()
         return x, y, z
 
     @property
     def angular_velocity(self) -> Triple:
-        x, y, z = self._twist[3:]
+        x, y, z = self.as_odometry[odometry.TWIST + 3 : odometry.TWIST_COVARIANCE].tolist()
         return x, y, z
 
     @property
     def twist_covariance(self) -> Array:
-        if self._system.robot.is_inertial:
-            return self._inertial_twist[1]
-        return self._block(_PLANAR_TWIST, 6)
+        return self.as_odometry[odometry.TWIST_COVARIANCE :].reshape(6, 6)
 
     @property
     def acceleration(self) -> Triple:
@@ -140,40 +142,8 @@ class RobotEstimate(Estimate):
         return self._acceleration[1]
 
     @functools.cached_property
-    def _twist(self) -> list[float]:
-        robot = self._system.robot
-        if robot.is_planar:
-            vx, vy, vyaw = self.mean[3:6].tolist()
-            return [vx, vy, 0.0, 0.0, 0.0, vyaw]
-        return (self._inertial_twist[0] if robot.is_inertial else self.mean[7:13]).tolist()
-
-    @functools.cached_property
-    def _inertial_twist(self) -> tuple[Array, Array]:
-        return self._derived(self._system.twist, ())
-
-    @functools.cached_property
     def _acceleration(self) -> tuple[Array, Array]:
-        return self._derived(self._system.acceleration, (0.0,))
-
-    def _derived(self, model: MeasurementModel, extra: tuple[float, ...]) -> tuple[Array, Array]:
-        u = np.array(self._inputs + extra)
-        value, jacobian, _ = model.linearize(self._system.process.domain, self._kept[0], u)
-        return value, jacobian @ self._kept[1] @ jacobian.T
-
-    def _block(self, planar_places: tuple[Indices, Indices], start: int) -> Array:
-        if not self._system.robot.is_planar:
-            return self.covariance[start : start + 6, start : start + 6]
-        block = _FLAT_BLOCK.copy()
-        block.put(planar_places[0], self.covariance[:6, :6].take(planar_places[1]))
-        return block
-
-
-def _planar_places(names: tuple[str, ...]) -> tuple[Indices, Indices]:
-    """Return where a block's entries are in its 6×6 matrix, and in the state's leading 6×6."""
-    pairs = [(names.index(n), fields.PLANAR.index(n)) for n in names if n in fields.PLANAR]
-    places = np.array([(6 * i + j, 6 * k + m) for i, k in pairs for j, m in pairs])
-    return places[:, 0].copy(), places[:, 1].copy()
-
-
-_PLANAR_POSE, _PLANAR_TWIST = _planar_places(fields.POSE), _planar_places(fields.TWIST)
-_FLAT_BLOCK = _FLAT * np.eye(6)
+        (mean, covariance), system = self._kept, self._system
+        u = np.concatenate([self._inputs, np.zeros(odometry.AT_BASE)])
+        value, jacobian, _ = system.acceleration.linearize(system.process.domain, mean, u)
+        return value, jacobian @ covariance @ jacobian.T

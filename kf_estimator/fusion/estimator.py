@@ -4,30 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import operator
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Callable
 
 from kf_estimator.core import ModelError
-from kf_estimator.core.arrays import Array
-from kf_estimator.fusion.assessment import assess
 from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
-from kf_estimator.fusion.health import Health, Ledger
-from kf_estimator.fusion.locating import set_pose
+from kf_estimator.fusion.health import Health
+from kf_estimator.fusion.health.assessment import Books
+from kf_estimator.fusion.policies.navigator import Navigator
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import PoseReading, Reading, with_tuples
-from kf_estimator.fusion.robot_system import RobotSystem
-from kf_estimator.fusion.robot_track import RobotTrack
-from kf_estimator.fusion.sensors.base import Surroundings, unit
-from kf_estimator.fusion.sensors.noise import NoiseRule
+from kf_estimator.fusion.readings import PoseReading, Reading, Triple, with_tuples
+from kf_estimator.fusion.sensors.base import Surroundings
+from kf_estimator.fusion.sensors.mounted import unit
+from kf_estimator.fusion.sensors.noise import covariance_under, noise_rule
+from kf_estimator.fusion.sensors.odometry import PoseSensor
+from kf_estimator.fusion.sensors.parts import AT_BASE
 from kf_estimator.fusion.settings import SECOND, ConfigError, SensorSettings, Settings, suggest
-from kf_estimator.fusion.system import CustomSystem, System
-from kf_estimator.fusion.timeline import MAX_EVENTS, Event, Timeline
-from kf_estimator.fusion.track import Track
+from kf_estimator.fusion.settled import Settled, each_reading
+from kf_estimator.fusion.systems.base import CustomSystem, System
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.timeline import MAX_EVENTS, Batch, Timeline
+from kf_estimator.fusion.tracking.loop import LONGEST_GAP
 from kf_estimator.fusion.warm_up import warm_up
 from kf_estimator.models.custom import Model, load_model
 from kf_estimator.models.fields import POSE
@@ -35,13 +33,7 @@ from kf_estimator.models.robot import ROBOT_MODELS
 
 _MOST_AHEAD = SECOND
 _ANOTHER_CLOCK = 86_400 * SECOND
-_LONGEST_GAP = 3600 * SECOND
 _IN_TRANSIT = SECOND // 5  # a given pose that is no older has only been on its way
-
-
-class _GivenPose(NamedTuple):
-    pose: Transform
-    covariance: Array
 
 
 class Estimator:
@@ -60,17 +52,13 @@ class Estimator:
     ) -> None:
         self.settings = settings
         self.model = model or _load(settings)
-        landmarks = {name: (*place, 0.0)[:3] for name, place in settings.landmarks.items()}
-        self._surroundings = Surroundings(frames or FrameTree(), landmarks=landmarks)  # type: ignore[arg-type]
+        landmarks = {name: _in_space(*place) for name, place in settings.landmarks.items()}
+        self._surroundings = Surroundings(frames or FrameTree(), landmarks=landmarks)
         if settings.datum:
             self.datum = Datum(*settings.datum)
         self.system = self._build(settings)
-        self._ledgers = {name: Ledger() for name in settings.sensors}
-        self._own_ledger = Ledger()
-        # The inertial model's IMU goes first among equal stamps, since it covers the time before.
-        first = getattr(self.system, "input_sensor", "")
-        ranked = sorted(settings.sensors, key=lambda name: (name != first, name))
-        self._ranks = {name: rank for rank, name in enumerate(ranked)}
+        self._books = Books(self.system)
+        self._ledgers = self._books.ledgers
         self._now: int | None = None
         self._first_now: int | None = None
         self._poses_given = self._reset_at = 0
@@ -80,18 +68,16 @@ class Estimator:
         self.history = round((settings.history + lateness) * SECOND)
         self.longest_step_back = max(self.history, SECOND)
         """A clock that goes back by more than this has jumped."""
-        self.on_settled: Callable[[Event], None] | None = None
-        """Called with each reading's event, once no rewind can change what came of it."""
-        self._timeline = Timeline(self.new_track(), self._apply)
+        self.on_settled: Callable[[Settled], None] | None = None
+        """Called with each reading, once no rewind can change what came of it."""
+        self.batch_listeners: list[Callable[[Batch], None]] = []
+        """The same, for many at once, as rows and records."""
+        self._timeline = Timeline(self.system)
 
     def _build(self, settings: Settings) -> System:
         if self.model is None:
             return RobotSystem(settings, self._surroundings)
         return CustomSystem(settings, self._surroundings, self.model)
-
-    def new_track(self) -> Track:
-        system = self.system
-        return RobotTrack(system) if isinstance(system, RobotSystem) else Track(system)
 
     @property
     def frames(self) -> FrameTree:
@@ -113,7 +99,7 @@ class Estimator:
         """Take a reading. Given its time of arrival, stamps from the future are caught too."""
         source = self.system.sensors.get(sensor)
         if source is None:
-            raise KeyError(f"there is no sensor {sensor!r}; {suggest(sensor, self._ledgers)}")
+            raise KeyError(f"there is no sensor {sensor!r}; {suggest(sensor, self.system.sensors)}")
         if not isinstance(reading, source.readings):
             raise TypeError(f"{sensor} takes a {source.readings[0].__name__}, not {reading!r}")
         self.add_decoded(sensor, with_tuples(reading), now)
@@ -135,17 +121,14 @@ class Estimator:
             self.drop(sensor, Problem.WRONG_CLOCK if abs(age) > _ANOTHER_CLOCK else problem, detail)
         elif stamp < self._reset_at:
             self.drop(sensor, Problem.BEFORE_RESET)
-        elif len(self._timeline) >= MAX_EVENTS:
+        elif len(keys := self._timeline.keys) >= MAX_EVENTS:
             self.drop(sensor, Problem.OVERLOAD, f"{MAX_EVENTS} readings are waiting or kept")
+        elif (key := (stamp, self.system.ranks[sensor], getattr(reading, "landmark", ""))) in keys:
+            self.drop(sensor, Problem.REPEATED_STAMP, f"{reading.stamp / SECOND:.3f}")
         else:
-            event = Event(
-                stamp, self._ranks[sensor], getattr(reading, "landmark", ""), sensor, reading
-            )
-            event.arrival = now
-            if self._timeline.insert(event):
-                self._ledgers[sensor].received += 1
-            else:
-                self.drop(sensor, Problem.REPEATED_STAMP, f"{reading.stamp / SECOND:.3f}")
+            keys.add(key)
+            self._timeline.waiting.append((key, sensor, reading, now))
+            self._ledgers[sensor].received += 1
 
     def drop(self, sensor: str, problem: Problem, detail: str = "", count: int = 1) -> None:
         """Count messages that were received and cannot be used."""
@@ -157,9 +140,7 @@ class Estimator:
 
     def note(self, problem: Problem, detail: str = "", sensor: str = "") -> None:
         """Record a finding of the surrounding program, for `health` to report."""
-        (self._ledgers[sensor] if sensor else self._own_ledger).note(
-            problem, detail, self._now or 0
-        )
+        self._ledgers[sensor].note(problem, detail, self._now or 0)
 
     def retract(self, sensor: str, problem: Problem) -> None:
         """Withdraw a note that no longer holds."""
@@ -167,10 +148,10 @@ class Estimator:
 
     def _set_clock(self, now: int) -> None:
         last = self._now
-        if last is not None and not -self.longest_step_back <= now - last <= _LONGEST_GAP:
+        if last is not None and not -self.longest_step_back <= now - last <= LONGEST_GAP:
             self.reset()
             self._now = self._first_now = now
-            for ledger in (*self._ledgers.values(), self._own_ledger):
+            for ledger in self._ledgers.values():
                 ledger.move_notes(now)
             self.note(Problem.CLOCK_JUMP, f"by {(now - last) / SECOND:+.1f} s")
         elif last is None or now > last:
@@ -183,56 +164,41 @@ class Estimator:
         has jumped, and the estimator starts again.
         """
         self._set_clock(stamp)
-        track = self._timeline.extrapolated(stamp)
         assert self._now is not None
-        self._settle(self._timeline.forget_before(self._now - self.history))
-        while self.frames.outdated:
-            self.note(Problem.OLD_TRANSFORM, self.frames.outdated.popitem()[1])
-        if track.failure is not None:
-            self.note(*track.failure)
-        return track.estimate() if track.is_started else None
+        navigator = self._extrapolated(stamp)
+        if count := self._timeline.count_settled(self._now - self.history):
+            self._announce(batch := self._timeline.forget(count))
+            self._books.enter(batch.rows, batch.records)
+        if (failure := navigator.failure()) is not None:
+            self.note(*failure)
+        return navigator.estimate() if navigator.track.now.is_started else None
 
-    def _settle(self, events: list[Event]) -> None:
+    def _extrapolated(self, stamp: int) -> Navigator:
+        navigator = self._timeline.extrapolated(stamp)
+        self._collect_remarks()
+        return navigator
+
+    def _collect_remarks(self) -> None:
+        surroundings = self._surroundings
+        while surroundings.remarks:
+            (sensor, problem), detail = surroundings.remarks.popitem()
+            self.note(problem, detail, sensor)
+        while surroundings.frames.outdated:
+            self.note(Problem.OLD_TRANSFORM, surroundings.frames.outdated.popitem()[1])
+
+    def _announce(self, batch: Batch) -> None:
+        for listener in self.batch_listeners:
+            listener(batch)
         if self.on_settled is not None:
-            for event in events:
-                if event.outcome is not None:
-                    self.on_settled(event)
+            for settled in each_reading(self.system, batch):
+                self.on_settled(settled)
 
     def finish(self) -> None:
         """Settle the readings that are still within the history; for the end of a recording."""
         if self._now is not None:
-            self._timeline.fused_until(self._now + _MOST_AHEAD)
-            self._settle(self._timeline.applied_events())
-
-    def _apply(self, track: Track, event: Event) -> None:
-        if not event.sensor:
-            assert isinstance(track, RobotTrack)
-            if track.is_started:
-                track.advance(event.stamp)
-            set_pose(track, *event.reading)
-            return
-        if track.is_started and event.stamp - track.stamp > _LONGEST_GAP:
-            track.advance(track.stamp + 60 * SECOND)  # by now all is stale, and at rest
-            track.stamp = event.stamp
-        previous, ledger = event.outcome, self._ledgers[event.sensor]
-        outcome = event.outcome = track.apply(event.sensor, event.reading, event.stamp)
-        ledger.count(outcome, previous, self._now or event.stamp)
-
-    def in_order(self, readings: Iterable[tuple[str, Reading]]) -> list[Event]:
-        """Sort a whole recording as fusion would, for a `new_track` to take without rewinding."""
-        sensors, ranks = self.system.sensors, self._ranks
-        events = [
-            Event(
-                each.stamp + sensors[name].offset,
-                ranks[name],
-                getattr(each, "landmark", ""),
-                name,
-                each,
-            )
-            for name, each in readings
-        ]
-        events.sort(key=operator.attrgetter("key"))
-        return events
+            self._timeline.fuse_until(self._now + _MOST_AHEAD)
+            self._collect_remarks()
+            self._announce(self._timeline.fused())
 
     def set_pose(self, reading: PoseReading, now: int | None = None) -> None:
         """Put the robot at a pose now. Calibration is kept.
@@ -260,12 +226,17 @@ class Estimator:
             raise ValueError(f"the pose has a bad quaternion: {unusable.detail}") from None
         if not math.hypot(*pose.translation) < 1e8:
             raise ValueError(f"the position {reading.position} is impossible")
-        rule = NoiseRule(SensorSettings(type="pose"), POSE, range(6))
-        rule.turn(np.kron(np.eye(2), found.matrix()).astype(float))
-        covariance, _ = rule.covariance(reading.covariance)
+        if reading.covariance is not None and len(reading.covariance) != len(POSE) ** 2:
+            raise TypeError(f"a pose's covariance is {len(POSE) ** 2} numbers in a row")
+        rule = noise_rule(SensorSettings(), POSE, range(len(POSE)), PoseSensor.usual_sigma)
+        covariance = covariance_under(
+            rule, found.rotation, reading.covariance or [0.0] * len(POSE) ** 2
+        )
+        values = *pose.translation, *pose.rotation, *covariance.flat
+        row = self.system.given.row(stamp, (values, None, AT_BASE, ()))
         self._poses_given += 1
-        given = _GivenPose(pose, covariance)
-        self._timeline.insert(Event(stamp, len(self._ranks) + self._poses_given, "", "", given))
+        key = stamp, len(self.system.ranks) + self._poses_given, ""
+        self._timeline.waiting.append((key, "", row, now))
 
     def reset(self, now: int | None = None) -> None:
         """Start again from the configured state. The datum, static frames and counts stay.
@@ -276,7 +247,8 @@ class Estimator:
             self._set_clock(now)
         self._reset_at = now or 0
         self.finish()
-        self._timeline = Timeline(self.new_track(), self._apply)
+        self._books.enter(*self._timeline.fused()[1:])
+        self._timeline = Timeline(self.system)
         self.frames.forget_moving_frames()
 
     def reconfigure(self, settings: Settings) -> None:
@@ -285,23 +257,27 @@ class Estimator:
         system = self._build(settings)
         if getattr(system, "held", None) != getattr(self.system, "held", None):
             raise ConfigError("process_noise", "a state that is held at zero is freed by a restart")
-        for track in self._timeline.tracks():
-            track.adopt_system(system)
+        self._timeline.adopt_system(system)
         self.settings, self.system = settings, system
 
     def health(self, *, overall: bool = False) -> Health:
         """Return each sensor's account, with the findings of the last seconds or `overall`."""
         now = self._now or 0
         waited = overall or now - (self._first_now or now) >= 2 * SECOND
-        track = self._timeline.extrapolated(now)
-        return assess(track, self._ledgers, self._own_ledger, overall, waited, now)
+        navigator = self._extrapolated(now)
+        _, rows, records = self._timeline.fused()
+        return self._books.assess(navigator, (rows, records), now, overall, waited)
 
     def prepare(self) -> None:
         """Compile or load all that running can need, and try a user's functions."""
         try:
-            warm_up(self.new_track())
+            warm_up(self.system)
         except ModelError as error:
             raise ConfigError("model", str(error)) from None
+
+
+def _in_space(x: float, y: float, z: float = 0.0) -> Triple:
+    return x, y, z
 
 
 def _load(settings: Settings) -> Model | None:

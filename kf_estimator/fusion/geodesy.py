@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 from kf_estimator.core.rotations import Triple
@@ -29,7 +30,10 @@ class Datum(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _tangent_plane(datum: Datum) -> Any:
-    import pyproj  # slow to import, and only robots with GNSS need it
+    with warnings.catch_warnings():
+        # Debian's misses its database in a virtual environment. Nothing here needs that.
+        warnings.filterwarnings("ignore", "Valid PROJ data directory not found")
+        import pyproj  # slow to import, and only robots with GNSS need it
 
     latitude, longitude, altitude = map(float, datum)
     return pyproj.Transformer.from_pipeline(

@@ -15,8 +15,7 @@ from kf_estimator.core.arrays import Array
 from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion.frames import SAME, FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
-from kf_estimator.fusion.readings import GnssReading, ImuReading, PoseReading
-from kf_estimator.fusion.sensors.poses import is_absent
+from kf_estimator.fusion.readings import GnssReading, ImuReading, PoseReading, is_absent
 from kf_estimator.fusion.settings import SECOND, ConfigError, setting
 
 _EARTH_RADIUS = 6.371e6

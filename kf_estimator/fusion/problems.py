@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from typing import NamedTuple
 
 
 class Problem(enum.Enum):
@@ -10,6 +11,8 @@ class Problem(enum.Enum):
 
     def __init__(self, label: str, remedy: str) -> None:
         self.label, self.remedy = label, remedy
+        self.code = len(type(self).__members__) + 1
+        """What stands for it in a row or a record."""
 
     NO_DATA = "no data", "check that the driver publishes on this topic"
     NO_PUBLISHER = "no publisher", "start the driver, or correct the sensor's topic"
@@ -44,6 +47,7 @@ class Problem(enum.Enum):
     BAD_VALUE = "impossible value", "mend the driver, or leave the field out"
     BAD_QUATERNION = "bad quaternion", "mend the driver, or leave roll, pitch and yaw out"
     ABSENT = "part marked absent", "leave its fields out"
+    EMPTY = "nothing to read", "nothing, if that is usual; the sensor's `read` returned None"
     NO_FIX = "no fix", "the receiver's status says so; give the antenna a view of the sky"
     OUT_OF_RANGE = "out of range", "nothing, if the beacon is far; else correct the driver's limits"
     FAR_DATUM = "far from the datum", "check that the datum is latitude, then longitude"
@@ -60,6 +64,18 @@ class Problem(enum.Enum):
     UNOBSERVED = "unobserved state", "add a sensor or a field for it"
     COASTING = "coasting", "check the sensors; the estimate holds still and its covariance grows"
     STATE_FILE = "state file unusable", "check the path; the estimator runs without it"
+
+
+BY_CODE = {problem.code: problem for problem in Problem}
+
+
+class Finding(NamedTuple):
+    problem: Problem
+    detail: str = ""
+
+    def __str__(self) -> str:
+        detail = f" ({self.detail})" if self.detail else ""
+        return f"{self.problem.label}{detail}: {self.problem.remedy}"
 
 
 class Unusable(Exception):  # noqa: N818 - it reads as a verdict: `raise Unusable(...)`

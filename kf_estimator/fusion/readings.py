@@ -6,11 +6,12 @@ as in ROS's messages; None or a zero variance means unknown.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from kf_estimator.core.rotations import Quaternion, Triple
+from kf_estimator.fusion.settings import SECOND
 
 Covariance = tuple[float, ...] | None
 
@@ -96,6 +97,16 @@ class ValuesReading(NamedTuple):
     values: tuple[float, ...]
 
 
+class Sample(NamedTuple):
+    """What a `SensorKind` reads from a message. The stamp and frame are its header's by default."""
+
+    values: tuple[float, ...]
+    variances: tuple[float, ...] = ()
+    arguments: tuple[float, ...] = ()
+    stamp: int = 0
+    frame: str = ""
+
+
 Reading = (
     PoseReading
     | TwistReading
@@ -106,19 +117,32 @@ Reading = (
     | RangeReading
     | PressureReading
     | ValuesReading
+    | Sample
 )
+AnyReading = TypeVar("AnyReading", bound=Reading)
 
 _PLAIN = frozenset({int, float, str, bool, tuple, type(None)})
 
 
-def with_tuples(reading: Any) -> Any:
+def header_of(message: object) -> tuple[int, str]:
+    """Return the stamp and the frame of a message object; they are empty if it has no header."""
+    header = getattr(message, "header", None)
+    time, frame = getattr(header, "stamp", None), getattr(header, "frame_id", "")
+    return (0 if time is None else time.sec * SECOND + time.nanosec), frame
+
+
+def is_absent(value: object, covariance: Covariance) -> bool:
+    return value is None or (covariance is not None and covariance[0] == -1)
+
+
+def with_tuples(reading: AnyReading) -> AnyReading:
     """Return a reading whose arrays and lists are flat tuples; `+` would add arrays up."""
     if _PLAIN.issuperset(map(type, reading)):
         return reading
-    return reading._make(map(_plain, reading))
+    return tuple.__new__(type(reading), map(_plain, reading))
 
 
-def _plain(part: Any) -> Any:
+def _plain(part: object) -> object:
     if isinstance(part, PoseReading | TwistReading):
         return with_tuples(part)
     if isinstance(part, np.ndarray | list):

@@ -21,10 +21,6 @@ PerField = float | Mapping[str, float] | None
 OTHERS = "others"
 
 FILTERS = ("kf", "ekf", "ekf2", "iekf", "ukf", "srukf", "pf", "grid")
-SENSOR_TYPES = (
-    *("odometry", "imu", "pose", "twist", "position", "gnss", "gnss_velocity", "heading"),
-    *("range", "landmark", "barometer", "depth", "command", "generic"),
-)
 MAX_SENSORS = 64
 SECOND = 1_000_000_000
 
@@ -84,7 +80,7 @@ class CalibrationSettings:
 class SensorSettings:
     """One source of readings."""
 
-    type: str = setting("", "What it is.", choices=SENSOR_TYPES)
+    type: str = setting("", "What it is; my_package.module:MySensor for a kind of your own.")
     topic: tuple[str, ...] = setting((), "Its topic, or a list of them.")
     message: str = setting("", "The message type; by default the publisher's.")
     fields: tuple[str, ...] = setting((), "What to fuse; the default depends on the type.")

@@ -1,123 +1,164 @@
-"""Readings in stamp order, with a bounded history to rewind in."""
+"""Readings in stamp order, as rows and their records, with a bounded history to rewind in."""
 
 from __future__ import annotations
 
 import bisect
-from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
+
+from kf_estimator.core.arrays import Array
+from kf_estimator.fusion.policies.navigator import Checkpoint, Navigator, navigator_for
+from kf_estimator.fusion.readings import Reading
 from kf_estimator.fusion.settings import SECOND
-from kf_estimator.fusion.track import Outcome, Track
+from kf_estimator.fusion.systems.base import System
 
 MAX_EVENTS = 200_000
-_EVENTS_PER_CHECKPOINT = 64
+_ROWS_PER_CHECKPOINT = 128
 _USUALLY_LATE = 3 * SECOND  # for so long after a rewind, more are prepared for
-_SLACK = SECOND // 2  # kept beyond the history, so that forgetting is done in batches
+_SLACK = SECOND  # kept beyond the history, so that forgetting is done in batches
+
+Key = tuple[int, int, str]
+"""The stamp, the sensor's rank and the landmark: they order readings, and arrival never does."""
+Event = tuple[Key, str, Reading | bytes, int | None]
+"""The key, the sensor, the reading and its time of arrival. Without a sensor it holds its row."""
 
 
-class Event:
-    """One reading. Its key orders readings of equal stamp, so that arrival order never does."""
+class Batch(NamedTuple):
+    """Rows with their records, and for each its event."""
 
-    __slots__ = ("arrival", "key", "outcome", "reading", "sensor", "stamp")
-
-    def __init__(self, stamp: int, rank: int, tag: str, sensor: str, reading: Any) -> None:
-        self.key = stamp, rank, tag
-        self.stamp, self.sensor, self.reading = stamp, sensor, reading
-        self.arrival: int | None = None
-        self.outcome: Outcome | None = None
+    events: list[Event]
+    rows: Array
+    records: Array
 
 
 class Timeline:
-    """Applies events to a track lazily, so that many late readings cost one rewind."""
+    """Fuses lazily, so that many readings cost one call of the loop, and late ones one rewind."""
 
-    def __init__(self, track: Track, apply: Callable[[Track, Event], None]) -> None:
-        self._track, self._apply = track, apply
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._navigator, self._preview = navigator_for(system), navigator_for(system)
+        self.keys: set[Key] = set()
+        self.waiting: list[Event] = []
+        """Those that are not yet rows. To add one, put it here and its key in `keys`."""
         self._events: list[Event] = []
-        self._keys: list[tuple[int, int, str]] = []
+        self._rows = np.zeros((_ROWS_PER_CHECKPOINT, system.row_width))
+        self._records = np.zeros((_ROWS_PER_CHECKPOINT, system.record_width))
         self._applied = self._rewound_to = 0
-        self._checkpoints: list[tuple[int, Track]] = [(0, track.copy())]
-        self._coasting: Track | None = None
+        self._recorded = 0
+        """So many records hold. That is more than are applied after a look into the past."""
+        self._checkpoints = [(0, self._navigator.checkpoint())]
+        self._coasting: tuple[int, Checkpoint] | None = None
 
-    def __len__(self) -> int:
-        return len(self._events)
+    def adopt_system(self, system: System) -> None:
+        self._system, self._coasting = system, None
+        self._navigator.adopt_system(system)
+        self._preview.adopt_system(system)
 
-    def tracks(self) -> Iterator[Track]:
-        self._coasting = None
-        yield self._track
-        yield from (track for _, track in self._checkpoints)
+    def fuse_until(self, stamp: int) -> None:
+        events, after = self._events, ((stamp + 1,),)
+        seam = self._admit(after) if self.waiting else 0
+        is_all = not events or events[-1][0][0] <= stamp
+        end = len(events) if is_all else bisect.bisect_left(events, after)
+        if end < self._applied:
+            self._rewind(end)
+        start, expects_late = self._applied, stamp - self._rewound_to < _USUALLY_LATE
+        while start < end:
+            # Where one late reading went in, that sensor's next will go in soon after.
+            unsaved, is_seam = start - self._checkpoints[-1][0], start in (self._applied, seam)
+            if unsaved >= _ROWS_PER_CHECKPOINT or (unsaved and is_seam and expects_late):
+                self._checkpoints.append((start, self._navigator.checkpoint()))
+            stop = min(seam if start < seam else end, end, start + _ROWS_PER_CHECKPOINT)
+            while stop < end and events[stop] is events[stop - 1]:
+                stop += 1
+            self._navigator.take(self._rows, self._records, start, stop)
+            start, self._coasting = stop, None
+        self._applied, self._recorded = end, max(end, self._recorded)
 
-    def insert(self, event: Event) -> bool:
-        """Return False if there is such an event already."""
-        keys, key = self._keys, event.key
-        if not keys or key > keys[-1]:
-            keys.append(key)
-            self._events.append(event)
-            return True
-        index = bisect.bisect_left(keys, key)
-        if keys[index] == key:
-            return False
-        if index < self._applied:
-            self._rewind(index)
-        keys.insert(index, key)
-        self._events.insert(index, event)
-        return True
+    def _admit(self, after: tuple[tuple[int]]) -> int:
+        """Make rows of the readings that are due. Return the place after the last late one."""
+        self.waiting.sort()
+        count = bisect.bisect_left(self.waiting, after)
+        if not count:
+            return 0
+        due, self.waiting = self.waiting[:count], self.waiting[count:]
+        sensors, events, start, made = self._system.sensors, self._events, len(self._events), []
+        for event in due:
+            key, name, reading, _ = event
+            made.append(
+                reading if isinstance(reading, bytes) else sensors[name].rows(reading, key[0])
+            )
+        for event in due:  # only now, since a program's reading of the wrong shape raises above
+            events += (event,) * (len(sensors[event[1]].parts) if event[1] else 1)
+        if len(events) > len(self._rows):
+            self._rows, self._records = (
+                _grown(each, 2 * len(events)) for each in (self._rows, self._records)
+            )
+        self._rows[start : len(events)].ravel()[:] = np.frombuffer(b"".join(made))
+        return self._merge(start) if start and events[start] < events[start - 1] else 0
+
+    def _merge(self, start: int) -> int:
+        """Move the rows from `start` on to their places among the earlier ones."""
+        events = self._events
+        first = bisect.bisect_left(events, events[start], 0, start)
+        last_late = events[bisect.bisect_left(events, events[start - 1], start) - 1]
+        self._recorded = min(first, self._recorded)
+        if first < self._applied:
+            self._rewind(first)
+        order = sorted(range(first, len(events)), key=events.__getitem__)
+        events[first:] = map(events.__getitem__, order)
+        self._rows[first : len(events)] = self._rows.take(order, axis=0)
+        return bisect.bisect_right(events, last_late, first)
 
     def _rewind(self, index: int) -> None:
         while self._checkpoints[-1][0] > index:
             self._checkpoints.pop()
-        self._applied, track = self._checkpoints[-1]
-        self._rewound_to = self._events[index].stamp
-        self._track, self._coasting = track.copy(), None
+        self._applied, checkpoint = self._checkpoints[-1]
+        self._navigator.restore(checkpoint)
+        self._rewound_to, self._coasting = self._events[index][0][0], None
 
-    def fused_until(self, stamp: int) -> Track:
-        """Return the track after all events up to a stamp. It is not to be changed."""
-        end = bisect.bisect_left(self._keys, (stamp + 1,))
-        if end < self._applied:
-            self._rewind(end)
-        if end > self._applied:
-            self._coasting = None
-        was_new, expects_late = False, stamp - self._rewound_to < _USUALLY_LATE
-        for index in range(self._applied, end):
-            event, unsaved = self._events[index], index - self._checkpoints[-1][0]
-            # Where one late reading went in, that sensor's next will go in soon after.
-            is_seam = index == self._applied or (was_new and event.outcome is not None)
-            if unsaved >= _EVENTS_PER_CHECKPOINT or (is_seam and unsaved and expects_late):
-                self._checkpoints.append((index, self._track.copy()))
-            was_new = event.outcome is None
-            self._apply(self._track, event)
-        self._applied = end
-        return self._track
+    def extrapolated(self, stamp: int) -> Navigator:
+        """Return the state at a stamp, after all readings up to it; until the next call."""
+        self.fuse_until(stamp)
+        preview, now = self._preview, self._preview.track.now
+        preview.become_preview_of(self._navigator)
+        if stamp - now.stamp > SECOND and now.is_started:
+            # In a long silence, keep the whole steps that are behind us.
+            if self._coasting is not None and self._coasting[0] <= stamp:
+                preview.restore(self._coasting[1])
+            while stamp - now.stamp > SECOND:
+                preview.advance(min(now.stamp + SECOND, preview.track.next_deadline()))
+                self._coasting = now.stamp, preview.checkpoint()
+        preview.advance(stamp)
+        return preview
 
-    def extrapolated(self, stamp: int) -> Track:
-        """Return a copy of the track, predicted to the stamp."""
-        track = self.fused_until(stamp)
-        if track.is_started and stamp - track.stamp > SECOND:
-            # In a long silence, keep the whole seconds that are behind us.
-            if self._coasting is None or self._coasting.stamp > stamp:
-                self._coasting = track.preview()
-            track = self._coasting
-            while stamp - track.stamp > SECOND:
-                track.step_toward(stamp)
-        track = track.preview()
-        if track.is_started:
-            track.advance(stamp)
-        return track
+    def fused(self) -> Batch:
+        """Return what has been fused, and not yet forgotten."""
+        count = self._recorded
+        return Batch(self._events[:count], self._rows[:count], self._records[:count])
 
-    def forget_before(self, stamp: int) -> list[Event]:
-        """Drop and return events that no reading at or after the stamp can disturb."""
-        checkpoints, count = self._checkpoints, 0
-        if not self._keys or self._keys[0][0] > stamp - _SLACK:
-            return []
-        while count + 1 < len(checkpoints) and self._keys[checkpoints[count + 1][0] - 1][0] < stamp:
-            count += 1
-        if not count:
-            return []
-        first = checkpoints[count][0]
-        settled = self._events[:first]
-        del self._events[:first], self._keys[:first]
-        self._checkpoints = [(index - first, track) for index, track in checkpoints[count:]]
-        self._applied -= first
-        return settled
+    def count_settled(self, stamp: int) -> int:
+        """Count the rows that no reading at or after a stamp can disturb, once they are many."""
+        events = self._events
+        if not events or events[0][0][0] > stamp - _SLACK:
+            return 0
+        settled = (
+            place for place, _ in self._checkpoints[:0:-1] if events[place - 1][0][0] < stamp
+        )
+        return next(settled, 0)
 
-    def applied_events(self) -> list[Event]:
-        return self._events[: self._applied]
+    def forget(self, count: int) -> Batch:
+        """Drop and return as many rows as `count_settled` gave."""
+        events, size = self._events, len(self._events)
+        batch = Batch(events[:count], self._rows[:count].copy(), self._records[:count].copy())
+        self.keys.difference_update([event[0] for event in batch.events])
+        for table in (self._rows, self._records):
+            table[: size - count] = table[count:size]
+        del events[:count]
+        self._checkpoints = [(at - count, kept) for at, kept in self._checkpoints if at >= count]
+        self._applied, self._recorded = self._applied - count, self._recorded - count
+        return batch
+
+
+def _grown(table: Array, length: int) -> Array:
+    return np.concatenate([table, np.zeros((length - len(table), table.shape[1]))])

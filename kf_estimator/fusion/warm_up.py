@@ -5,27 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from kf_estimator.core import ExtendedKalmanFilter, Filter, MeasurementModel
-from kf_estimator.core.arrays import Array
-from kf_estimator.core.mixture import GaussianSumFilter
-from kf_estimator.core.resampling import resample
-from kf_estimator.core.weighted import WeightedPointFilter
+from kf_estimator.core.arrays import NO_MATRIX, Array
+from kf_estimator.core.filters.gaussian import GaussianFilter
+from kf_estimator.core.filters.mixture import GaussianSumFilter
+from kf_estimator.core.filters.resampling import resample
+from kf_estimator.core.filters.weighted import WeightedPointFilter
+from kf_estimator.core.rotations import IDENTITY
+from kf_estimator.fusion.estimate import RobotEstimate
 from kf_estimator.fusion.geodesy import Datum
-from kf_estimator.fusion.robot_system import RobotSystem
-from kf_estimator.fusion.sensors.noise import NoiseRule
+from kf_estimator.fusion.health.tally import Tally
+from kf_estimator.fusion.policies.navigator import navigator_for
+from kf_estimator.fusion.sensors.noise import covariance_under, noise_rule
 from kf_estimator.fusion.settings import SensorSettings
-from kf_estimator.fusion.track import Track
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.robot import RobotSystem
 
 
-def warm_up(track: Track) -> None:
+def warm_up(system: System) -> None:
     """Take each step once, on a track that is thrown away."""
-    system, process = track.system, track.system.process
-    u = np.array(track.inputs)
-    models = [channel.model for sensor in system.sensors.values() for channel in sensor.channels]
-    filters: list[Filter] = [track.filter]
-    if isinstance(system, RobotSystem):
-        models += [system.twist, system.acceleration]
-        u = np.concatenate([u, [1.0, 0.0, 0.0, 0.0]])  # serves as any message's arguments
-        system.acceleration.linearize(process.domain, system.mean, u)
+    navigator, process, u = navigator_for(system), system.process, np.zeros(system.input_size)
+    models, filters = [each.model for each in system.channels], [navigator.track.filter]
+    if isinstance(estimate := navigator.estimate(), RobotEstimate):
+        assert isinstance(system, RobotSystem)
+        u = np.concatenate([u, np.ones(system.row_width)])  # serves as any message's arguments
+        _ = estimate.as_odometry, estimate.acceleration
+        covariance_under(noise_rule(SensorSettings(), ["px"], [0], lambda _: 1.0), IDENTITY, [1.0])
         if any(sensor.type == "gnss" for sensor in system.config.sensors.values()):
             Datum(0.0, 0.0).to_local(0.0, 0.0, 0.0)
         if system.sought:
@@ -37,7 +41,8 @@ def warm_up(track: Track) -> None:
             filters.append(ExtendedKalmanFilter(process, system.mean, system.covariance))
     if system.config.filter == "pf":
         resample(np.ones(1), np.random.default_rng(0))
-    NoiseRule(SensorSettings(), ["px"], [0]).covariance(None)
+    navigator.advance(0)
+    Tally(system).add(NO_MATRIX, NO_MATRIX)
     for each in filters:
         _step(each, models, u)
 
@@ -50,5 +55,5 @@ def _step(estimator: Filter, models: list[MeasurementModel], u: Array) -> None:
         if model.density is None or not isinstance(estimator, WeightedPointFilter):
             estimator.update(model, np.full(model.space.size, np.nan), u)
     estimator.moments()
-    if hasattr(estimator, "restart"):
+    if isinstance(estimator, GaussianFilter | GaussianSumFilter):
         estimator.restart(none, nothing, none, np.zeros((0, 0)))

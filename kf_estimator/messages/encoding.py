@@ -45,15 +45,8 @@ def _doubles(values: Array) -> bytes:
 
 
 def odometry(estimate: RobotEstimate, frame: str, child_frame: str) -> bytes:
-    return b"".join(
-        (
-            *(_START, _time(estimate.stamp), _frames(12, frame, child_frame)),
-            _SEVEN.pack(*estimate.position, *estimate.orientation),
-            _doubles(estimate.pose_covariance),
-            _SIX.pack(*estimate.linear_velocity, *estimate.angular_velocity),
-            _doubles(estimate.twist_covariance),
-        )
-    )
+    head = _START + _time(estimate.stamp) + _frames(12, frame, child_frame)
+    return head + _doubles(estimate.as_odometry)
 
 
 def position_odometry(stamp: int, frame: str, position: Triple, covariance: Array) -> bytes:

@@ -1,4 +1,4 @@
-"""Message types by their ROS names, and which sensors take them."""
+"""Message types by their ROS names."""
 
 ACCELERATION = "geometry_msgs/msg/AccelWithCovarianceStamped"
 CLOCK = "rosgraph_msgs/msg/Clock"
@@ -18,23 +18,6 @@ TF = "tf2_msgs/msg/TFMessage"
 TWIST = "geometry_msgs/msg/TwistStamped"
 TWIST_WITH_COVARIANCE = "geometry_msgs/msg/TwistWithCovarianceStamped"
 UNSTAMPED_TWIST = "geometry_msgs/msg/Twist"
-
-TYPES_OF_SENSOR: dict[str, tuple[str, ...]] = {
-    "odometry": (ODOMETRY,),
-    "imu": (IMU,),
-    "pose": (POSE_WITH_COVARIANCE, POSE),
-    "twist": (TWIST_WITH_COVARIANCE, TWIST, UNSTAMPED_TWIST),
-    "position": (POINT,),
-    "gnss": (FIX,),
-    "gnss_velocity": (TWIST_WITH_COVARIANCE, TWIST),
-    "heading": (IMU, QUATERNION),
-    "range": (RANGE,),
-    "landmark": (POINT,),
-    "barometer": (PRESSURE,),
-    "depth": (PRESSURE,),
-    "command": (UNSTAMPED_TWIST, TWIST),
-    "generic": (),
-}
 
 
 def full_type(name: str) -> str:

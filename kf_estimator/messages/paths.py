@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import ValuesReading
-from kf_estimator.fusion.settings import SECOND, suggest
+from kf_estimator.fusion.readings import ValuesReading, header_of
+from kf_estimator.fusion.settings import suggest
 
 _STEP = re.compile(r"([A-Za-z]\w*)(?:\[([^\[\]]+)\])?(?:\.(?!$)|$)")
 
@@ -30,9 +30,9 @@ class FieldPicker:
 
     def __call__(self, message: Any) -> ValuesReading:
         """The stamp is zero if the message has no header."""
-        time = getattr(getattr(message, "header", None), "stamp", None)
-        stamp = 0 if time is None else time.sec * SECOND + time.nanosec
-        return ValuesReading(stamp, tuple(_follow(message, *each) for each in self._paths))
+        return ValuesReading(
+            header_of(message)[0], tuple(_follow(message, *each) for each in self._paths)
+        )
 
 
 def _follow(value: Any, path: str, steps: list[tuple[str, str]]) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from kf_estimator.core import rotations as rot
@@ -13,8 +13,12 @@ from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import Reading
-from kf_estimator.fusion.robot_system import RobotSystem
+from kf_estimator.fusion.sensors.base import Sensor
+from kf_estimator.fusion.sensors.generic import GenericSensor
+from kf_estimator.fusion.sensors.landmarks import LandmarkSensor
+from kf_estimator.fusion.sensors.own import OwnSensor
 from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
+from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.messages import decoding, encoding, names
 from kf_estimator.messages.decoding import MalformedMessageError, StampedTransform
 from kf_estimator.messages.paths import FieldPicker
@@ -55,7 +59,7 @@ class Pipeline:
         self.settings = settings
         self.estimator = Estimator(settings)
         self.period = round(SECOND / settings.frequency)
-        self.inputs = list(_inputs(settings))
+        self.inputs = list(_inputs(self.estimator.system.sensors.values()))
         self.is_robot = isinstance(self.estimator.system, RobotSystem)
         if settings.publish_on not in ("", *settings.sensors):
             hint = suggest(settings.publish_on, settings.sensors)
@@ -120,10 +124,10 @@ class Pipeline:
     def receiver(
         self, source: Input, message_type: str, deserialize: Callable[[bytes], Any]
     ) -> Receiver:
-        """Return what takes a topic's messages. `deserialize` serves generic sensors only."""
-        name, settings = source.sensor, self.settings.sensors[source.sensor]
-        decode = _decoder(source, settings.type, settings.fields, message_type, deserialize)
-        may_lack_stamp = message_type == names.UNSTAMPED_TWIST or settings.type == "generic"
+        """Return what takes a topic's messages. `deserialize` serves `reads_objects`."""
+        name, sensor = source.sensor, self.estimator.system.sensors[source.sensor]
+        decode = _decoder(source, sensor, message_type, deserialize)
+        may_lack_stamp = message_type == names.UNSTAMPED_TWIST or reads_objects(sensor)
         takers = [each.add_decoded for each in self.estimators if name in each.settings.sensors]
         last_stamp = 0
 
@@ -276,9 +280,9 @@ class Pipeline:
         return encoding.fix(estimate.stamp, self._base, place, covariance)
 
 
-def _inputs(settings: Settings) -> Iterator[Input]:
-    for name, sensor in settings.sensors.items():
-        types, given = names.TYPES_OF_SENSOR[sensor.type], names.full_type(sensor.message)
+def _inputs(sensors: Iterable[Sensor]) -> Iterator[Input]:
+    for name, sensor, types in ((each.name, each.settings, each.messages) for each in sensors):
+        given = names.full_type(sensor.message)
         if given and types and given not in types:
             raise ConfigError(f"sensors.{name}.message", f"a {sensor.type} sensor takes {types}")
         if not sensor.topic:
@@ -292,19 +296,22 @@ def _inputs(settings: Settings) -> Iterator[Input]:
             yield Input(name, topic, (given,) if given else types, is_map_pose)
 
 
+def reads_objects(sensor: Sensor) -> bool:
+    """Say whether it takes a message as a library deserializes it, which may have no header."""
+    return isinstance(sensor, OwnSensor | GenericSensor)
+
+
 def _decoder(
-    source: Input,
-    sensor_type: str,
-    fields: tuple[str, ...],
-    message_type: str,
-    deserialize: Callable[[bytes], Any],
+    source: Input, sensor: Sensor, message_type: str, deserialize: Callable[[bytes], object]
 ) -> Callable[[bytes], Reading]:
-    if sensor_type == "landmark":  # a PointStamped has no room for a name, so its topic ends in it
+    if isinstance(
+        sensor, LandmarkSensor
+    ):  # a PointStamped has no room for a name: its topic's end is
         landmark = source.topic.rpartition("/")[2]
         return lambda data: decoding.point(data)._replace(landmark=landmark)
-    if sensor_type != "generic":
+    if not reads_objects(sensor):
         return decoding.DECODERS[message_type]
-    pick = FieldPicker(fields)
+    pick = sensor.sample if isinstance(sensor, OwnSensor) else FieldPicker(sensor.settings.fields)
 
     def decode(data: bytes) -> Reading:
         try:

@@ -1,15 +1,10 @@
-"""One step of each robot model, with its Jacobian.
-
-    planar       px py | yaw | vx vy | vyaw | ax ay
-    rigid_body   position | attitude | body velocity | body rates | acceleration
-    inertial     position | attitude | the IMU's velocity in the world | gyro, accelerometer biases
+"""One step of `planar` and `rigid_body`, each with its exact Jacobian.
 
 An acceleration state is the rate of change of the body's velocity, so that a steady turn needs
 none. On an axis with an accelerometer it is what that feels, ω × v included; else each jolt of the
 accelerometer would be read as a change of speed.
 
-The input u is a commanded twist or, for `inertial`, the IMU's rates and specific force in the
-base's axes. u[ACTIVE] says whether there is one.
+A Jacobian goes through its step line by line, for a unit change d of each state that is read.
 """
 
 from __future__ import annotations
@@ -17,82 +12,81 @@ from __future__ import annotations
 import math
 
 import kf_estimator.core.rotations as rot
-from kf_estimator.core.evaluation import NativeModel
-from kf_estimator.core.native import Matrix, Vector, inner, routine
-from kf_estimator.core.rotations import Quaternion, Triple
-
-PLANAR, RIGID_BODY, INERTIAL = range(3)
-ACTIVE, INPUT_SIZE = 6, 7
-NO_INPUT = (0.0,) * INPUT_SIZE
-
-# Places in the parameters. A state's index is -1 if there is none.
-# Each axis of a command has gain, limit, brake gain and brake limit.
-KIND, GRAVITY, IMU_POSITION, SCALE_STATES, SLIP_STATE, FELT, COMMAND = 0, 1, 2, 5, 11, 12, 15
+from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.native import Matrix, Vector, inner, routine, scratch
+from kf_estimator.core.rotations import Triple
+from kf_estimator.models.layouts import PLANAR, Build, Command, Drive, PlanarState, RigidState
+from kf_estimator.models.units import (
+    rates_change,
+    true_rates,
+    true_velocity,
+    units_of,
+    velocity_change,
+)
 
 _DEAD_BAND = 0.01
+_VX, _VY, _VROLL, _VYAW = 0, 1, 3, 5  # axes of a twist
+_AFTER_ATTITUDE = 6  # from this coordinate on, a quaternion has taken one place more
 
 
 @inner
-def true_rates(p: Vector, x: Vector, kept: Triple, axis: int) -> Triple:
-    """Undo the scales of three axes of the twist, which may be kept in a sensor's units."""
-    a, b, c = (
-        int(p[SCALE_STATES + axis]),
-        int(p[SCALE_STATES + axis + 1]),
-        int(p[SCALE_STATES + axis + 2]),
-    )
-    return (
-        kept[0] / x[a] if a >= 0 else kept[0],
-        kept[1] / x[b] if b >= 0 else kept[1],
-        kept[2] / x[c] if c >= 0 else kept[2],
-    )
+def stored_place(build: Build, coordinate: int) -> int:
+    return coordinate + (build.kind != PLANAR and coordinate >= _AFTER_ATTITUDE)
 
 
 @inner
-def true_velocity(p: Vector, x: Vector, kept: Triple) -> Triple:
-    velocity, slip = true_rates(p, x, kept, 0), int(p[SLIP_STATE])
-    return rot.rotate(rot.about_z(x[slip]), velocity) if slip >= 0 else velocity
+def _following(
+    drive: Drive, u: Vector, axis: int, velocity: float, free: float, dt: float
+) -> Triple:
+    """Return an axis's acceleration, and its slopes in the velocity and in the `free` one."""
+    gain, limit = drive.gain[axis], drive.limit[axis]
+    if not Command(u).is_active or gain == 0.0:
+        return free, 0.0, 1.0
+    wanted = u[axis]
+    if abs(wanted) < abs(velocity) - _DEAD_BAND or wanted * velocity < -_DEAD_BAND:
+        gain, limit = drive.brake_gain[axis], drive.brake_limit[axis]
+    gain = -math.expm1(-gain * dt) / dt if dt > 0.0 else gain  # exact over the step
+    pull = gain * (wanted - velocity)
+    return min(max(pull, -limit), limit), -gain if abs(pull) < limit else 0.0, 0.0
 
 
 @inner
-def turning_share(p: Vector, rates: Triple, velocity: Triple, felt: float) -> Triple:
-    """Return ω × v on the axes that an accelerometer feels (1), or on the others (0)."""
-    x, y, z = rot.cross(rates, velocity)
-    return x * (p[FELT] == felt), y * (p[FELT + 1] == felt), z * (p[FELT + 2] == felt)
-
-
-@inner
-def _commanded(p: Vector, u: Vector, axis: int, velocity: float, dt: float, free: float) -> float:
-    """Return the acceleration by which an axis follows its command, or `free` if it has none."""
-    place = COMMAND + 4 * axis
-    if u[ACTIVE] == 0.0 or p[place] == 0.0:
-        return free
-    command = u[axis]
-    if abs(command) < abs(velocity) - _DEAD_BAND or command * velocity < -_DEAD_BAND:
-        place += 2
-    gain = -math.expm1(-p[place] * dt) / dt if dt > 0.0 else p[place]  # exact over the step
-    return min(max(gain * (command - velocity), -p[place + 1]), p[place + 1])
+def _all_following(
+    drive: Drive, u: Vector, axis: int, velocity: Triple, free: Triple, dt: float
+) -> tuple[Triple, Triple, Triple]:
+    if not Command(u).is_active:
+        return free, rot.ZERO, (1.0, 1.0, 1.0)
+    x = _following(drive, u, axis, velocity[0], free[0], dt)
+    y = _following(drive, u, axis + 1, velocity[1], free[1], dt)
+    z = _following(drive, u, axis + 2, velocity[2], free[2], dt)
+    return (x[0], y[0], z[0]), (x[1], y[1], z[1]), (x[2], y[2], z[2])
 
 
 @routine
 def planar_step(
     model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, out: Matrix
 ) -> int:
-    p = model.parameters
+    drive, build = Drive(model.parameters), Build(model.parameters)
     for row in range(len(points)):
-        x = points[row]
-        ax, ay = _commanded(p, u, 0, x[3], dt, x[6]), _commanded(p, u, 1, x[4], dt, x[7])
-        spin = _commanded(p, u, 5, x[5], dt, 0.0)
-        turn = dt * true_rates(p, x, (0.0, 0.0, x[5] + spin * dt / 2), 3)[2]
+        x, new, units = (
+            PlanarState(points[row]),
+            PlanarState(out[row]),
+            units_of(build, points[row]),
+        )
+        ax = _following(drive, u, _VX, x.vx, x.ax, dt)[0]
+        ay = _following(drive, u, _VY, x.vy, x.ay, dt)[0]
+        spin = _following(drive, u, _VYAW, x.vyaw, 0.0, dt)[0]
+        turn = dt * true_rates(units, (0.0, 0.0, x.vyaw + spin * dt / 2))[2]
         chord = dt * (1 - turn * turn / 24)  # of the arc, per unit of speed
-        inward = turning_share(p, (0.0, 0.0, turn), (x[3], x[4], 0.0), 1.0)
-        gain_x, gain_y = ax * dt - inward[0], ay * dt - inward[1]
-        kept = chord * (x[3] + gain_x / 2), chord * (x[4] + gain_y / 2), 0.0
-        forward, left, _ = true_velocity(p, x, kept)
-        cosine, sine = math.cos(x[2] + turn / 2), math.sin(x[2] + turn / 2)
-        px, py = x[0] + cosine * forward - sine * left, x[1] + sine * forward + cosine * left
-        rot.store(out[row], 0, (px, py, x[2] + turn))
-        rot.store(out[row], 3, (x[3] + gain_x, x[4] + gain_y, x[5] + spin * dt))
-        out[row, 6], out[row, 7] = ax, ay
+        gain_x = ax * dt + build.felt[0] * turn * x.vy
+        gain_y = ay * dt - build.felt[1] * turn * x.vx
+        kept = chord * (x.vx + gain_x / 2), chord * (x.vy + gain_y / 2), 0.0
+        forward, left, _ = true_velocity(units, kept)
+        cosine, sine = math.cos(x.yaw + turn / 2), math.sin(x.yaw + turn / 2)
+        new.px = x.px + cosine * forward - sine * left
+        new.py = x.py + sine * forward + cosine * left
+        new.yaw, new.vyaw = x.yaw + turn, x.vyaw + spin * dt
+        new.vx, new.vy, new.ax, new.ay = x.vx + gain_x, x.vy + gain_y, ax, ay
     return 0
 
 
@@ -100,143 +94,148 @@ def planar_step(
 def planar_jacobian(
     model: NativeModel, point: Matrix, u: Vector, t: float, dt: float, out: Matrix
 ) -> int:
-    x = point[0]
-    cosine, sine = dt * math.cos(x[2] + x[5] * dt / 2), dt * math.sin(x[2] + x[5] * dt / 2)
-    forward, left, half = x[3] + x[6] * dt / 2, x[4] + x[7] * dt / 2, dt / 2
-    dx, dy = cosine * forward - sine * left, sine * forward + cosine * left
-    for i in range(8):
-        out[i, i] = 1.0
-    rot.store(out[0], 2, (-dy, cosine, -sine))
-    rot.store(out[1], 2, (dx, sine, cosine))
-    rot.store(out[0], 5, (-dy * half, cosine * half, -sine * half))
-    rot.store(out[1], 5, (dx * half, sine * half, cosine * half))
-    out[2, 5] = out[3, 6] = out[4, 7] = dt
+    drive, build, x = Drive(model.parameters), Build(model.parameters), PlanarState(point[0])
+    units, (felt_x, felt_y, _) = units_of(build, point[0]), build.felt
+    ax, ax_by_vx, ax_by_ax = _following(drive, u, _VX, x.vx, x.ax, dt)
+    ay, ay_by_vy, ay_by_ay = _following(drive, u, _VY, x.vy, x.ay, dt)
+    spin, spin_by_vyaw, _ = _following(drive, u, _VYAW, x.vyaw, 0.0, dt)
+    rates = 0.0, 0.0, x.vyaw + spin * dt / 2
+    turn = dt * true_rates(units, rates)[2]
+    chord = dt * (1 - turn * turn / 24)
+    mid_x = x.vx + (ax * dt + felt_x * turn * x.vy) / 2
+    mid_y = x.vy + (ay * dt - felt_y * turn * x.vx) / 2
+    kept = chord * mid_x, chord * mid_y, 0.0
+    forward, left, _ = true_velocity(units, kept)
+    cosine, sine = math.cos(x.yaw + turn / 2), math.sin(x.yaw + turn / 2)
+
+    change, result = scratch(point.shape[1]), scratch(model.own)
+    d, new = PlanarState(change), PlanarState(result)
+    for column in model.reads:
+        change[column] = 1.0
+        new.ax, new.ay = ax_by_vx * d.vx + ax_by_ax * d.ax, ay_by_vy * d.vy + ay_by_ay * d.ay
+        d_rates = 0.0, 0.0, d.vyaw * (1 + spin_by_vyaw * dt / 2)
+        d_turn = dt * rates_change(build, units, rates, d_rates, change)[2]
+        d_chord = -dt * turn * d_turn / 12
+        d_gain_x = new.ax * dt + felt_x * (d_turn * x.vy + turn * d.vy)
+        d_gain_y = new.ay * dt - felt_y * (d_turn * x.vx + turn * d.vx)
+        d_kept_x = d_chord * mid_x + chord * (d.vx + d_gain_x / 2)
+        d_kept_y = d_chord * mid_y + chord * (d.vy + d_gain_y / 2)
+        d_forward, d_left, _ = velocity_change(
+            build, units, kept, (d_kept_x, d_kept_y, 0.0), change
+        )
+        swing = d.yaw + d_turn / 2
+        d_forward, d_left = d_forward - swing * left, d_left + swing * forward
+        new.px = d.px + cosine * d_forward - sine * d_left
+        new.py = d.py + sine * d_forward + cosine * d_left
+        new.yaw, new.vyaw = d.yaw + d_turn, d.vyaw * (1 + spin_by_vyaw * dt)
+        new.vx, new.vy = d.vx + d_gain_x, d.vy + d_gain_y
+        for row in range(len(result)):
+            out[row, column] = result[row]
+        change[column] = 0.0
     return 0
 
 
 @inner
-def _commanded_triple(
-    p: Vector, u: Vector, axis: int, velocity: Triple, dt: float, free: Triple
-) -> Triple:
-    return (
-        _commanded(p, u, axis, velocity[0], dt, free[0]),
-        _commanded(p, u, axis + 1, velocity[1], dt, free[1]),
-        _commanded(p, u, axis + 2, velocity[2], dt, free[2]),
-    )
+def _chord(turn: Triple, velocity: Triple) -> Triple:
+    """Return the chord of the arc, per second, in the axes that the base has midway."""
+    return rot.shifted(velocity, 1 / 24, rot.cross(turn, rot.cross(turn, velocity)))
 
 
 @routine
 def rigid_body_step(
     model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, out: Matrix
 ) -> int:
-    p = model.parameters
+    drive, build = Drive(model.parameters), Build(model.parameters)
     for row in range(len(points)):
-        x = points[row]
-        velocity, rates = rot.triple_at(x, 7), rot.triple_at(x, 10)
-        change, spin = rot.triple_at(x, 13), rot.ZERO
-        if u[ACTIVE] != 0.0:
-            change = _commanded_triple(p, u, 0, velocity, dt, change)
-            spin = _commanded_triple(p, u, 3, rates, dt, spin)
-        turn = rot.scaled(dt, true_rates(p, x, rot.shifted(rates, dt / 2, spin), 3))
+        x, new, units = RigidState(points[row]), RigidState(out[row]), units_of(build, points[row])
+        acceleration = _all_following(drive, u, _VX, x.velocity, x.acceleration, dt)[0]
+        spin = _all_following(drive, u, _VROLL, x.rates, rot.ZERO, dt)[0]
+        turn = rot.scaled(dt, true_rates(units, rot.shifted(x.rates, dt / 2, spin)))
         half = rot.exp(rot.scaled(0.5, turn))
-        midway = rot.compose(rot.quaternion_at(x, 3), half)
-        gain = rot.shifted(rot.scaled(dt, change), -1.0, turning_share(p, turn, velocity, 1.0))
-        average = true_velocity(p, x, rot.shifted(velocity, 0.5, gain))
-        chord = rot.shifted(average, 1 / 24, rot.cross(turn, rot.cross(turn, average)))
-        rot.store(out[row], 0, rot.shifted(rot.triple_at(x, 0), dt, rot.rotate(midway, chord)))
-        rot.store(out[row], 3, rot.normalized(rot.compose(midway, half)))
-        rot.store(out[row], 7, rot.shifted(velocity, 1.0, gain))
-        rot.store(out[row], 10, rot.shifted(rates, dt, spin))
-        rot.store(out[row], 13, change)
+        midway = rot.compose(x.attitude, half)
+        inward = rot.times(build.felt, rot.cross(turn, x.velocity))
+        gain = rot.shifted(rot.scaled(dt, acceleration), -1.0, inward)
+        average = true_velocity(units, rot.shifted(x.velocity, 0.5, gain))
+        new.position = rot.shifted(x.position, dt, rot.rotate(midway, _chord(turn, average)))
+        new.attitude = rot.normalized(rot.compose(midway, half))
+        new.velocity, new.rates = rot.shifted(x.velocity, 1.0, gain), rot.shifted(x.rates, dt, spin)
+        new.acceleration = acceleration
     return 0
 
 
 @inner
-def _axis(index: int) -> Triple:
-    return 1.0 * (index == 0), 1.0 * (index == 1), 1.0 * (index == 2)
+def store_column(out: Matrix, row: int, column: int, values: Triple) -> None:
+    out[row, column], out[row + 1, column], out[row + 2, column] = values
 
 
 @inner
-def _column(out: Matrix, row: int, column: int, scale: float, values: Triple) -> None:
-    for i in range(3):
-        out[row + i, column] = scale * values[i]
+def _exp_slopes(turn: Triple) -> tuple[float, float]:
+    """Return a, b of the left Jacobian: exp(φ + d) = exp(d + a φ × d + b φ × (φ × d)) exp(φ)."""
+    angle = rot.length(turn)
+    if angle < 0.01:
+        return 1 / 2 - angle**2 / 24, 1 / 6 - angle**2 / 120
+    return (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
+
+
+@inner
+def _exp_change(turn: Triple, slopes: tuple[float, float], d: Triple) -> Triple:
+    once = rot.cross(turn, d)
+    return rot.shifted(rot.shifted(d, slopes[0], once), slopes[1], rot.cross(turn, once))
 
 
 @routine
 def rigid_body_jacobian(
     model: NativeModel, point: Matrix, u: Vector, t: float, dt: float, out: Matrix
 ) -> int:
-    x = point[0]
-    midway = rot.compose(rot.quaternion_at(x, 3), rot.exp(rot.scaled(dt / 2, rot.triple_at(x, 10))))
-    velocity = rot.rotate(midway, rot.shifted(rot.triple_at(x, 7), dt / 2, rot.triple_at(x, 13)))
-    for i in range(15):
-        out[i, i] = 1.0
-    for i in range(3):
-        body_axis = rot.rotate(midway, _axis(i))
-        _column(out, 0, 3 + i, dt, rot.cross(_axis(i), velocity))
-        _column(out, 0, 6 + i, dt, body_axis)
-        _column(out, 0, 9 + i, dt * dt / 2, rot.cross(body_axis, velocity))
-        _column(out, 0, 12 + i, dt * dt / 2, body_axis)
-        _column(out, 3, 9 + i, dt, body_axis)
-        out[6 + i, 12 + i] = dt
-    return 0
+    drive, build, x = Drive(model.parameters), Build(model.parameters), RigidState(point[0])
+    units, attitude, velocity = units_of(build, point[0]), x.attitude, x.velocity
+    acceleration, by_velocity, by_own = _all_following(drive, u, _VX, velocity, x.acceleration, dt)
+    spin, spin_by_rates, _ = _all_following(drive, u, _VROLL, x.rates, rot.ZERO, dt)
+    rates = rot.shifted(x.rates, dt / 2, spin)
+    turn = rot.scaled(dt, true_rates(units, rates))
+    half_turn = rot.scaled(0.5, turn)
+    midway = rot.compose(attitude, rot.exp(half_turn))
+    inward = rot.times(build.felt, rot.cross(turn, velocity))
+    kept = rot.shifted(velocity, 0.5, rot.shifted(rot.scaled(dt, acceleration), -1.0, inward))
+    average = true_velocity(units, kept)
+    travel = rot.scaled(dt, rot.rotate(midway, _chord(turn, average)))
+    slopes, half_slopes = _exp_slopes(turn), _exp_slopes(half_turn)
 
-
-@inner
-def _strapdown(
-    p: Vector, x: Vector, u: Vector, dt: float
-) -> tuple[Quaternion, Quaternion, Triple, Triple]:
-    """Return the attitude midway and at the end, the force in the world, and the IMU's swing."""
-    attitude, lever = rot.quaternion_at(x, 3), rot.triple_at(p, IMU_POSITION)
-    if u[ACTIVE] == 0.0:  # with no IMU, keep attitude and velocity
-        return attitude, attitude, (0.0, 0.0, p[GRAVITY]), rot.ZERO
-    rates = rot.shifted(rot.triple_at(u, 0), -1.0, rot.triple_at(x, 10))
-    force = rot.shifted(rot.triple_at(u, 3), -1.0, rot.triple_at(x, 13))
-    half = rot.exp(rot.scaled(dt / 2, rates))
-    midway = rot.compose(attitude, half)
-    end = rot.normalized(rot.compose(midway, half))
-    swing = rot.shifted(rot.rotate(end, lever), -1.0, rot.rotate(attitude, lever))
-    return midway, end, rot.rotate(midway, force), swing
-
-
-@routine
-def inertial_step(
-    model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, out: Matrix
-) -> int:
-    p = model.parameters
-    for row in range(len(points)):
-        x = points[row]
-        _, end, force, swing = _strapdown(p, x, u, dt)
-        change, velocity = (force[0], force[1], force[2] - p[GRAVITY]), rot.triple_at(x, 7)
-        position = rot.shifted(rot.triple_at(x, 0), dt, rot.shifted(velocity, dt / 2, change))
-        rot.store(out[row], 0, rot.shifted(position, -1.0, swing))
-        rot.store(out[row], 3, end)
-        rot.store(out[row], 7, rot.shifted(velocity, dt, change))
-    return 0
-
-
-@routine
-def inertial_jacobian(
-    model: NativeModel, point: Matrix, u: Vector, t: float, dt: float, out: Matrix
-) -> int:
-    p = model.parameters
-    midway, end, force, swing = _strapdown(p, point[0], u, dt)
-    for i in range(9):
-        out[i, i] = 1.0
-    out[0, 6] = out[1, 7] = out[2, 8] = dt
-    if u[ACTIVE] == 0.0:
-        return 0
-    travel = rot.shifted(rot.scaled(dt * dt / 2, force), -1.0, swing)
-    lever = rot.shifted(rot.rotate(end, rot.triple_at(p, IMU_POSITION)), -dt * dt / 4, force)
-    for i in range(3):
-        body_axis = rot.rotate(midway, _axis(i))
-        _column(out, 0, 3 + i, 1.0, rot.cross(_axis(i), travel))
-        _column(out, 6, 3 + i, dt, rot.cross(_axis(i), force))
-        _column(out, 0, 9 + i, dt, rot.cross(body_axis, lever))
-        _column(out, 3, 9 + i, -dt, body_axis)
-        _column(out, 6, 9 + i, -dt * dt / 2, rot.cross(body_axis, force))
-        _column(out, 0, 12 + i, -dt * dt / 2, body_axis)
-        _column(out, 6, 12 + i, -dt, body_axis)
+    change = scratch(point.shape[1])
+    d = RigidState(change)
+    for column in model.reads:
+        change[stored_place(build, column)] = 1.0
+        d_acceleration = rot.shifted(
+            rot.times(by_velocity, d.velocity), 1.0, rot.times(by_own, d.acceleration)
+        )
+        d_spin = rot.times(spin_by_rates, d.rates)
+        d_rates = rates_change(build, units, rates, rot.shifted(d.rates, dt / 2, d_spin), change)
+        d_turn, d_attitude = rot.scaled(dt, d_rates), rot.vector_part(d.attitude)
+        d_inward = rot.shifted(rot.cross(d_turn, velocity), 1.0, rot.cross(turn, d.velocity))
+        d_gain = rot.shifted(rot.scaled(dt, d_acceleration), -1.0, rot.times(build.felt, d_inward))
+        d_average = velocity_change(
+            build, units, kept, rot.shifted(d.velocity, 0.5, d_gain), change
+        )
+        d_bend = rot.shifted(
+            rot.cross(d_turn, rot.cross(turn, average)),
+            1.0,
+            rot.cross(turn, rot.cross(d_turn, average)),
+        )
+        d_chord = rot.shifted(_chord(turn, d_average), 1 / 24, d_bend)
+        d_half = rot.rotate(attitude, _exp_change(half_turn, half_slopes, d_turn))
+        d_travel = rot.cross(rot.shifted(d_attitude, 0.5, d_half), travel)
+        d_travel = rot.shifted(d_travel, dt, rot.rotate(midway, d_chord))
+        d_whole = rot.rotate(attitude, _exp_change(turn, slopes, d_turn))
+        results = (
+            rot.shifted(d.position, 1.0, d_travel),
+            rot.shifted(d_attitude, 1.0, d_whole),
+            rot.shifted(d.velocity, 1.0, d_gain),
+            rot.shifted(d.rates, dt, d_spin),
+            d_acceleration,
+        )
+        for part in range(len(results)):
+            store_column(out, 3 * part, column, results[part])
+        change[stored_place(build, column)] = 0.0
     return 0
 
 
@@ -244,12 +243,14 @@ def inertial_jacobian(
 def scale_pose_noise(
     model: NativeModel, point: Matrix, u: Vector, t: float, dt: float, noise: Matrix
 ) -> int:
-    """Multiply the pose's noise by the squared length of the twist (planar and rigid_body)."""
-    size, start = (3, 3) if model.parameters[KIND] == PLANAR else (6, 7)
-    square = 0.0
-    for i in range(size):
-        square += point[0, start + i] ** 2
+    """Multiply the pose's noise by the squared length of the twist."""
+    if Build(model.parameters).kind == PLANAR:
+        flat = PlanarState(point[0])
+        size, speed = 3, rot.length((flat.vx, flat.vy, flat.vyaw))
+    else:
+        x = RigidState(point[0])
+        size, speed = 6, math.hypot(rot.length(x.velocity), rot.length(x.rates))
     for i in range(len(noise)):
         for j in range(len(noise)):
-            noise[i, j] *= math.sqrt(square) ** (int(i < size) + int(j < size))
+            noise[i, j] *= speed ** (int(i < size) + int(j < size))
     return 0

@@ -10,34 +10,17 @@ import numpy as np
 from kf_estimator.core import Angle, MeasurementModel, ProcessModel, Product, Rotation, Vector
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
-from kf_estimator.core.native import Routine
 from kf_estimator.core.rotations import Quaternion, Triple
-from kf_estimator.models import fields, motion, sensing
+from kf_estimator.models import fields, motion, strapdown
+from kf_estimator.models.layouts import NO_STATE, Build, Drive
+from kf_estimator.models.sensing import Sensing
+from kf_estimator.models.sensing.selection import MOST_OUTPUTS, Selection
 
 ROBOT_MODELS = ("planar", "rigid_body", "inertial")
 STANDARD_GRAVITY = 9.80665
 
 _MAX_STEP = 0.1  # seconds
-
-
-class Sensing(NamedTuple):
-    """A kind of measurement: its routine, and the axes that the routine works out."""
-
-    routine: Routine
-    axes: tuple[str, ...]
-    reads: tuple[str, ...]
-
-
-POSE = Sensing(sensing.pose, fields.POSE, fields.POSE)
-TWIST = Sensing(sensing.twist, fields.TWIST, fields.TWIST)
-WORLD_VELOCITY = Sensing(sensing.world_velocity, fields.VELOCITY, fields.ORIENTATION + fields.TWIST)
-ACCELERATION = Sensing(
-    sensing.acceleration,
-    fields.ACCELERATION + fields.ANGULAR_VELOCITY,
-    ("roll", "pitch", *fields.TWIST, *fields.ACCELERATION),
-)
-DISTANCE = Sensing(sensing.distance, ("range",), fields.POSE)
-SIGHTING = Sensing(sensing.sighting, fields.SIGHTING, fields.POSE)
+_OUT_OF_PLANE = {*fields.POSE, *fields.TWIST, *fields.ACCELERATION, "height"} - {*fields.PLANAR}
 
 
 class Response(NamedTuple):
@@ -67,22 +50,28 @@ class Robot:
 
     def has(self, field: str) -> bool:
         """Say whether a sensor's field means anything to this model."""
-        return not self.is_planar or field in (*fields.PLANAR, "range", "bearing")
+        return not self.is_planar or field not in _OUT_OF_PLANE
 
-    def _head(self, imu_position: Triple) -> list[float]:
-        units = [self.units.get(axis, (-1, -1))[0] for axis in (*fields.TWIST, "slip")]
-        felt = [axis in self.felt for axis in fields.ACCELERATION]
-        return [ROBOT_MODELS.index(self.name), self.gravity, *imu_position, *units, *felt]
+    def _build(self) -> dict[str, object]:
+        *scales, slip = (self.units.get(axis, (NO_STATE,))[0] for axis in (*fields.TWIST, "slip"))
+        return {
+            "kind": ROBOT_MODELS.index(self.name),
+            "gravity": self.gravity,
+            "velocity_scales": scales[:3],
+            "rate_scales": scales[3:],
+            "slip": slip,
+            "felt": [axis in self.felt for axis in fields.ACCELERATION],
+        }
 
     def in_sensor_units(self, process: ProcessModel, states: Mapping[str, str]) -> ProcessModel:
         """Keep axes of the twist times these scale states, and turned by the one for "slip"."""
-        if not states:
-            return process
-        space = process.space
+        space, parameters = process.space, process.parameters.copy()
         self.units = {axis: (space.stored_index(s), space.index(s)) for axis, s in states.items()}
-        head = self._head(rot.ZERO)
-        parameters = np.concatenate([head, process.parameters[len(head) :]])
-        return process.without_jacobian().changed(parameters=parameters)
+        parameters[: Build.WIDTH] = Build.vector(**self._build())
+        if self.is_inertial:
+            return process
+        reads = [*range(self.space.dimension), *(index for _, index in self.units.values())]
+        return process.changed(parameters=parameters).reading_only(reads)
 
     def in_true_units(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         """Return the state with true velocities and accelerations."""
@@ -111,15 +100,16 @@ class Robot:
         step, jacobian = {
             "planar": (motion.planar_step, motion.planar_jacobian),
             "rigid_body": (motion.rigid_body_step, motion.rigid_body_jacobian),
-            "inertial": (motion.inertial_step, motion.inertial_jacobian),
+            "inertial": (strapdown.inertial_step, strapdown.inertial_jacobian),
         }[self.name]
-        command = [value for axis in fields.TWIST for value in responses.get(axis, (0.0,) * 4)]
+        by_axis = [responses.get(axis, Response(0.0, 0.0, 0.0, 0.0)) for axis in fields.TWIST]
+        drive = dict(zip(Response._fields, zip(*by_axis, strict=True), strict=True))
         process = ProcessModel(
             step,
             motion.scale_pose_noise if scales_with_speed else noise,
             states=self.space,
-            jacobian=None if responses or self.felt else jacobian,
-            parameters=self._head(rot.ZERO) + command,
+            jacobian=jacobian,
+            parameters=Drive.vector(**self._build(), **drive),
             noise_per_second=True,
             max_step=_MAX_STEP,
         )
@@ -129,30 +119,42 @@ class Robot:
         self,
         kind: Sensing,
         selected: Sequence[str],
+        scale_states: Sequence[int] = (),
+        slip_state: int = NO_STATE,
+        travel_state: int = NO_STATE,
         *,
-        scale_states: Mapping[str, int] | None = None,
-        slip_state: int = -1,
-        travel_state: int = -1,
+        inner_model: int = 0,
+        angles: Sequence[str] = (*fields.ORIENTATION, "bearing"),
     ) -> MeasurementModel:
         """Return the model of some axes, with unit noise. States are given by stored index."""
-        parameters = [*self._head(rot.ZERO), *rot.ZERO, slip_state, travel_state]
-        for field in selected:
-            parameters += [kind.axes.index(field), (scale_states or {}).get(field, -1)]
-        angles = (*fields.ORIENTATION, "bearing")
+        padding = [NO_STATE] * (MOST_OUTPUTS - len(selected))
+        parameters = Selection.vector(
+            **self._build(),
+            axes=[kind.axes.index(field) for field in selected] + padding,
+            scales=[*(scale_states or [NO_STATE] * len(selected)), *padding],
+            own_slip=slip_state,
+            travel=travel_state,
+            inner_model=inner_model,
+        )
         outputs = Product(*(Angle(f) if f in angles else Vector(f) for f in selected))
-        return MeasurementModel(kind.routine, 1.0, outputs=outputs, parameters=parameters)
+        model = MeasurementModel(
+            kind.routine, 1.0, jacobian=kind.jacobian, outputs=outputs, parameters=parameters
+        )
+        return model.reading_only(self.coordinates_read(kind))
 
     def coordinates_read(self, kind: Sensing) -> list[int]:
-        if self.is_inertial and kind.reads != fields.POSE:
-            return list(range(3, 15))
-        units = [] if kind.reads == fields.POSE else [index for _, index in self.units.values()]
-        return [index for index, name in enumerate(self.space.names) if name in kind.reads] + units
+        named = [index for index, name in enumerate(self.space.names) if name in kind.reads]
+        if kind.reads == fields.POSE:
+            return named
+        if self.is_inertial:  # its motion is made of the attitude, the velocity and the biases
+            return [*named, *range(3, 15)]
+        return named + [index for _, index in self.units.values()]
 
     def pose(self, mean: Array) -> tuple[Triple, Quaternion]:
-        x, y, z, *attitude = mean[:7].tolist()
+        x, y, z, qx, qy, qz, qw = mean[:7].tolist()
         if self.is_planar:
             return (x, y, 0.0), rot.about_z(z)
-        return (x, y, z), tuple(attitude)
+        return (x, y, z), (qx, qy, qz, qw)
 
     def set_attitude(self, mean: Array, covariance: Array, attitude: Quaternion) -> None:
         """Give the state another attitude in place, and turn with it what is in world axes."""
@@ -166,20 +168,6 @@ class Robot:
         if self.is_inertial:
             mean[7:10], jacobian[6:9, 6:9] = matrix @ mean[7:10], matrix
         covariance[:] = jacobian @ covariance @ jacobian.T
-
-
-def mounted(model: MeasurementModel, position: Triple, imu_position: Triple) -> MeasurementModel:
-    """Return a measurement model for a sensor, and an inertial model's IMU, at these places."""
-    parameters = model.parameters.copy()
-    parameters[motion.IMU_POSITION : motion.IMU_POSITION + 3] = imu_position
-    parameters[sensing.MOUNT_POSITION : sensing.MOUNT_POSITION + 3] = position
-    return model.changed(parameters=parameters)
-
-
-def with_imu_at(process: ProcessModel, position: Triple) -> ProcessModel:
-    parameters = process.parameters.copy()
-    parameters[motion.IMU_POSITION : motion.IMU_POSITION + 3] = position
-    return process.changed(parameters=parameters)
 
 
 def rotation_matrix(q: Quaternion) -> Array:

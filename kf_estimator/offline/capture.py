@@ -5,17 +5,81 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
+
+from kf_estimator.core.arrays import Array, Indices
 from kf_estimator.fusion.estimator import Estimator
 from kf_estimator.fusion.frames import FrameTree
 from kf_estimator.fusion.geodesy import Datum
 from kf_estimator.fusion.readings import Reading
+from kf_estimator.fusion.rows import Row
 from kf_estimator.fusion.settings import SECOND, Settings
-from kf_estimator.fusion.timeline import Event
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.timeline import Batch
 from kf_estimator.models.custom import Model
 from kf_estimator.offline.replay import Replay
 
 _NEW_STRETCH = 900 * SECOND
+
+
+class Table(NamedTuple):
+    """A stretch as rows, in the order of fusion."""
+
+    rows: Array
+    readings: Indices
+    """For each row, its reading's place in the stretch."""
+
+
+class Stretch:
+    """Readings on one clock. Their rows are made once, unless a sensor's frame or mount changes."""
+
+    def __init__(self) -> None:
+        self.readings: list[tuple[str, Reading]] = []
+        self._made_for: object = None
+        self._offsets = np.zeros(0, int)
+
+    def table(self, system: System) -> Table:
+        """The rows are this stretch's own, and last until the next call."""
+        sensors = system.config.sensors.values()
+        geometry = system.row_width, [(each.frame, each.mount, each.fields) for each in sensors]
+        offsets = np.array(
+            [system.sensors[p.sensor].offset if p.sensor else 0 for p in system.parts]
+        )
+        if geometry != self._made_for:
+            self._make(system)
+            self._made_for, self._offsets = geometry, offsets
+            self._sort()
+        elif not np.array_equal(offsets, self._offsets):
+            rows = self._table.rows
+            Row.column(rows, "stamp")[:] += (offsets - self._offsets)[
+                Row.column(rows, "part").astype(int)
+            ]
+            self._offsets = offsets
+            self._sort()
+        return self._table
+
+    def _make(self, system: System) -> None:
+        ties = [(system.ranks[name], getattr(each, "landmark", "")) for name, each in self.readings]
+        places = sorted(range(len(ties)), key=ties.__getitem__)
+        made, counts = bytearray(), []
+        for name, reading in map(self.readings.__getitem__, places):
+            sensor = system.sensors[name]
+            made += sensor.rows(reading, reading.stamp + sensor.offset)
+            counts.append(len(sensor.parts))
+        self._table = Table(
+            np.frombuffer(made).reshape(-1, system.row_width), np.repeat(places, counts)
+        )
+        self._ties = np.arange(len(self._table.rows))
+
+    def _sort(self) -> None:
+        rows, readings = self._table
+        order = np.lexsort((self._ties, Row.column(rows, "stamp")))
+        self._table, self._ties = (
+            Table(rows.take(order, axis=0), readings[order]),
+            self._ties[order],
+        )
 
 
 @dataclass
@@ -25,35 +89,46 @@ class Capture:
     frames: FrameTree
     model: Model | None
     datum: Datum | None = None
-    stretches: list[list[tuple[str, Reading]]] = field(default_factory=list)
+    stretches: list[Stretch] = field(default_factory=list)
     _last: int = 0
+    _count: int = 0
 
     @classmethod
     def attached_to(cls, replay: Replay, most: int | None = None) -> Capture:
         """Return a capture that fills while the replay runs, up to so many readings."""
         estimator = replay.pipeline.estimator
-        capture, earlier = cls(estimator.frames, estimator.model), estimator.on_settled
+        capture = cls(estimator.frames, estimator.model)
 
-        def keep(event: Event) -> None:
-            if earlier is not None:
-                earlier(event)
-            if most is not None and len(capture) >= most:
-                return
-            if not capture.stretches or not 0 <= event.stamp - capture._last < _NEW_STRETCH:
-                capture.stretches.append([])
-            capture.stretches[-1].append((event.sensor, event.reading))
-            capture._last, capture.datum = event.stamp, estimator.datum
+        def keep(batch: Batch) -> None:
+            previous = None
+            for event in batch.events:
+                (stamp, _, _), sensor, reading, _ = event
+                if (
+                    event is not previous
+                    and not isinstance(reading, bytes)
+                    and capture._count != most
+                ):
+                    capture._add(stamp, sensor, reading)
+                previous = event
+            capture.datum = estimator.datum
 
         if most != 0:
-            estimator.on_settled, estimator.frames.keeps_history = keep, True
+            estimator.batch_listeners.append(keep)
+            estimator.frames.keeps_history = True
         return capture
 
-    def __len__(self) -> int:
-        return sum(map(len, self.stretches))
+    def _add(self, stamp: int, sensor: str, reading: Reading) -> None:
+        if not self.stretches or not 0 <= stamp - self._last < _NEW_STRETCH:
+            self.stretches.append(Stretch())
+        self.stretches[-1].readings.append((sensor, reading))
+        self._last, self._count = stamp, self._count + 1
 
-    def estimator(self, settings: Settings) -> Estimator:
+    def __len__(self) -> int:
+        return self._count
+
+    def system(self, settings: Settings) -> System:
         settings = dataclasses.replace(settings, datum=self.datum or ())
-        return Estimator(settings, model=self.model, frames=self.frames)
+        return Estimator(settings, model=self.model, frames=self.frames).system
 
 
 def capture(

@@ -12,7 +12,7 @@ from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.navsat import NavsatSettings
 from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
 from kf_estimator.messages import decoding, names
-from kf_estimator.messages.pipeline import Input, Output, Pipeline, Receiver
+from kf_estimator.messages.pipeline import Input, Output, Pipeline, Receiver, reads_objects
 from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.clock import PRIMING_MESSAGES, BagClock, stamp_in
 from kf_estimator.offline.navsat_chain import NavsatChain
@@ -92,7 +92,8 @@ class Replay:
             receive = _first_by(self.pipeline.latched_receiver(source, kind), receive)
         self._receivers[topic].append(receive)
         if (kind in decoding.DECODERS and kind != names.UNSTAMPED_TWIST) or (
-            sensor.type == "generic" and _starts_with_header(bag, topic)
+            reads_objects(self.pipeline.estimator.system.sensors[source.sensor])
+            and _starts_with_header(bag, topic)
         ):
             self._stamped.add(topic)
         if source.sensor == self.pipeline.settings.publish_on:

@@ -8,58 +8,85 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from kf_estimator.core import Filter
 from kf_estimator.core.arrays import Array, Indices
-from kf_estimator.core.gaussian import GaussianFilter
-from kf_estimator.core.smoothing import chain_gain, correct
+from kf_estimator.core.filters.gaussian import store_covariance
+from kf_estimator.core.filters.smoothing import chain_gain, correct
+from kf_estimator.core.linalg import assign, assign_matrix
+from kf_estimator.core.native import Matrix, Struct, Vector, call, kernel, routine, scratch
+from kf_estimator.core.spaces import Space
 from kf_estimator.fusion.estimate import Estimate
+from kf_estimator.fusion.policies.navigator import Navigator, navigator_for
+from kf_estimator.fusion.rows import Row
 from kf_estimator.fusion.settings import SECOND, ConfigError, Settings
-from kf_estimator.fusion.timeline import Event
-from kf_estimator.fusion.track import Track
-from kf_estimator.offline.capture import Capture
+from kf_estimator.fusion.tracking.state import NativeTrack, Now
+from kf_estimator.fusion.tracking.steps import BEFORE, MOMENTS
+from kf_estimator.offline.capture import Capture, Table
+
+
+class _Folded(Struct):
+    layout: Indices
+    mean: Vector
+    covariance: Matrix
+    gain: Matrix
+    prior_mean: Vector  # after the last step, before the updates since
+    prior_covariance: Matrix
+    cross: Matrix
+
+
+@kernel
+def _before(fold: _Folded, mean: Vector, covariance: Matrix) -> None:
+    """Carry back what the updates since the last step have changed."""
+    prior = fold.prior_mean, fold.prior_covariance
+    correct(fold.layout, fold.mean, fold.covariance, fold.gain, *prior, mean, covariance)
+    assign_matrix(fold.cross, covariance)
+
+
+@kernel
+def _after(fold: _Folded, mean: Vector, covariance: Matrix) -> None:
+    assign(fold.prior_mean, mean)
+    assign_matrix(fold.prior_covariance, covariance)
+    chain_gain(fold.gain, covariance, fold.cross)
+
+
+@routine
+def _hear(track: NativeTrack, moment: int) -> int:
+    covariance = scratch(track.spread.shape)
+    if Now(track.now).is_hosted:
+        call(track.host, MOMENTS, 0, 0.0)
+        assign_matrix(covariance, track.spread)
+    else:
+        store_covariance(track.method, covariance, track.spread)
+    if moment == BEFORE:
+        _before(_Folded(track.journal_state), track.mean, covariance)
+    else:
+        _after(_Folded(track.journal_state), track.mean, covariance)
+    return 0
 
 
 class _Fold:
     """The state at the last output, smoothed by all since; a track's `Journal`."""
 
-    def __init__(self, estimator: Filter) -> None:
-        self._layout, size = estimator.space.layout, estimator.space.dimension
-        self._cross = np.empty((size, size))
-        self.begin(*estimator.moments())
+    def __init__(self, space: Space) -> None:
+        vectors = {name: np.zeros(space.size) for name in ("mean", "prior_mean")}
+        names = "covariance", "gain", "prior_covariance", "cross"
+        matrices = {name: np.zeros((space.dimension,) * 2) for name in names}
+        self.folded = _Folded(layout=space.layout, **vectors, **matrices)
+        self.routine, self.state, self.cross = _hear.address, self.folded.address, self.folded.cross
 
     def begin(self, mean: Array, covariance: Array) -> None:
-        self.mean, self.covariance = mean.copy(), covariance.copy()
-        self.gain = np.eye(len(covariance))
-        self._prior = mean, covariance
+        folded = self.folded
+        folded.mean[:] = folded.prior_mean[:] = mean
+        folded.covariance[:] = folded.prior_covariance[:] = covariance
+        folded.gain[:] = np.eye(len(covariance))
 
-    def absorb(self, mean: Array, covariance: Array) -> None:
-        """Carry back what the updates since the last step have changed."""
-        correct(self._layout, self.mean, self.covariance, self.gain, *self._prior, mean, covariance)
+    def before(self, mean: Array, covariance: Array) -> None:
+        _before(self.folded, mean, covariance)
 
-    def predict(self, estimator: Filter, dt: float, u: Array) -> None:
-        before = estimator.moments()
-        if isinstance(estimator, GaussianFilter):
-            estimator.cross_covariance = self._cross
-        else:  # several hypotheses have no one gain, so nothing is carried back through them
-            self._cross[:] = 0.0
-        estimator.predict(dt, u)
-        self._step(before, estimator)
-
-    def forget(
-        self, before: tuple[Array, Array], after: Filter, coordinates: Indices | None
-    ) -> None:
-        self._cross[:] = before[1]
-        self._cross[slice(None) if coordinates is None else coordinates] = 0.0
-        self._step(before, after)
-
-    def _step(self, before: tuple[Array, Array], after: Filter) -> None:
-        self.absorb(*before)
-        self._prior = after.moments()
-        chain_gain(self.gain, self._prior[1], self._cross)
+    def after(self, mean: Array, covariance: Array) -> None:
+        _after(self.folded, mean, covariance)
 
 
 def require_smoothable(settings: Settings) -> None:
@@ -71,18 +98,20 @@ def smoothed(
     capture: Capture, settings: Settings, progress: Callable[[int], object]
 ) -> Iterator[Estimate]:
     """Yield the estimate at each output's stamp, given all readings."""
-    estimator = capture.estimator(settings)
+    system, period = capture.system(settings), round(SECOND / settings.frequency)
     for stretch in capture.stretches:
-        events, period = estimator.in_order(stretch), round(SECOND / settings.frequency)
-        ticks = range(-(-events[0].stamp // period) * period, events[-1].stamp + period, period)
-        if ticks:
-            yield from _smooth(estimator.new_track(), events, ticks, progress)
+        table = stretch.table(system)
+        first, last = Row.column(table.rows, "stamp")[[0, -1]].tolist()
+        if ticks := range(-(-first // period) * period, last + period, period):
+            yield from _smooth(navigator_for(system), table, ticks, progress)
 
 
 def _smooth(
-    track: Track, events: list[Event], ticks: range, progress: Callable[[int], object]
+    navigator: Navigator, table: Table, ticks: range, progress: Callable[[int], object]
 ) -> Iterator[Estimate]:
-    space = track.system.space
+    track, space = navigator.track, navigator.track.system.space
+    records = np.empty((len(table.rows), track.system.record_width))
+    ends = np.searchsorted(Row.column(table.rows, "stamp"), ticks, side="right").tolist()
     vector, matrix = (float, (space.size,)), (float, (space.dimension,) * 2)
     record = np.dtype(
         [
@@ -91,27 +120,29 @@ def _smooth(
         ]
     )
     with tempfile.TemporaryFile() as file:
-        rows: Any = np.memmap(file, record, "w+", shape=len(ticks))
+        rows = np.memmap(file, record, "w+", shape=len(ticks))
         means, covariances = np.asarray(rows["mean"]), np.asarray(rows["covariance"])
         makers: list[Callable[[Array, Array], Estimate]] = []
-        index, fold = 0, None
-        for tick in ticks:
-            first = index
-            while index < len(events) and events[index].stamp <= tick:
-                track.apply(events[index].sensor, events[index].reading, events[index].stamp)
-                index += 1
-            progress(index - first)
-            if not track.is_started:
+        start, fold = 0, None
+        for tick, end in zip(ticks, ends, strict=True):
+            navigator.take(table.rows, records, start, end, tick)
+            progress(len(set(table.readings[start:end].tolist())))
+            start = end
+            if not track.now.is_started:
                 continue
-            track.advance(tick)
-            moments = track.filter.moments()
+            moments = track.moments()
             if fold is None:
-                fold = track.journal = _Fold(track.filter)
+                track.keep_journal(fold := _Fold(space))
             else:
-                fold.absorb(*moments)
-                rows[len(makers) - 1] = fold.mean, fold.covariance, fold.gain, *moments
+                fold.before(*moments)
+                rows[len(makers) - 1] = (
+                    fold.folded.mean,
+                    fold.folded.covariance,
+                    fold.folded.gain,
+                    *moments,
+                )
             fold.begin(*moments)
-            makers.append(track.estimate_maker())
+            makers.append(navigator.estimate_maker())
         if makers:
             means[len(makers) - 1], covariances[len(makers) - 1] = moments
         gains, filtered = np.asarray(rows["gain"]), (rows["next_mean"], rows["next_covariance"])

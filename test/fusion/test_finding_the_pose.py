@@ -125,7 +125,7 @@ def test_with_two_beacons_the_particles_hold_the_mirror_image_until_a_turn_refut
                 at(t), name, generator.normal(math.dist((x, y), beacons[name]), 0.1), 0.01
             ),
         )
-        end, particles = ours.estimate_at(at(t)), next(ours._timeline.tracks()).filter
+        end, particles = ours.estimate_at(at(t)), ours._timeline._navigator.track.filter
         shares[k] = particles.weights[particles.means[:, 1] > 0].sum(), end.sigma("py")
         x, y, yaw = x + 0.05 * math.cos(yaw), y + 0.05 * math.sin(yaw), yaw + 0.1 * turn
     assert 0.1 < shares[80][0] < 0.9

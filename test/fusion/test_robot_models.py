@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from kf_estimator import PointReading, core
+from kf_estimator import PointReading
+from kf_estimator.core.models.base import Role
+from kf_estimator.models import sensing
 
 FILTERS = ("ekf", "ukf", "srukf", "ekf2", "iekf", "pf")
 ANGLES = st.tuples(*[st.floats(-3, 3)] * 3)
@@ -21,14 +23,42 @@ def attitude_error(estimate, rotation):
     return (Rotation.from_quat(estimate.orientation) * rotation.inv()).magnitude()
 
 
+CALIBRATED = {
+    "wheels": {"type": "twist", "fields": ["vx", "vy", "vyaw"], "estimate": ["scale", "slip"]},
+    "flow": {"type": "pose", "mode": "differential", "estimate": ["scale", "bias"]},
+    "compass": {"type": "heading", "estimate": ["heading_offset"]},
+    "pose": {"type": "pose", "estimate": ["drift"]},
+    "speed": {"type": "gnss_velocity", "estimate": ["scale"]},
+    "ranges": {"type": "range", "estimate": ["scale", "bias"]},
+    "sightings": {"type": "landmark", "estimate": ["scale", "bias"]},
+}
+FEELING = {"type": "imu", "fields": ["vyaw", "ax", "ay"], "estimate": ["bias", "scale"]}
+
+
 @pytest.mark.parametrize("model", ["planar", "rigid_body", "inertial"])
-def test_the_analytic_jacobian_is_the_numerical_one(model):
-    system = estimator(model=model, sensors={"imu": {"type": "imu"}}).system
-    system.place_imu((0.3, -0.2, 0.1))
-    space, generator = system.space, np.random.default_rng(0)
-    state = space.plus(system.mean, generator.normal(size=space.dimension))
-    u = [*generator.normal(size=5), 9.0, model == "inertial"]
-    core.check_jacobians(system.process, at=state, u=u, dt=0.01, tolerance=2e-6)
+@pytest.mark.parametrize("others", [[], ["wheels"], ["flow"], [*CALIBRATED]])
+@pytest.mark.parametrize("seed", range(2))
+def test_every_analytic_jacobian_is_the_numerical_one(model, others, seed):
+    sensors = {name: CALIBRATED[name] for name in others}
+    sensors["imu"] = FEELING if others and model != "inertial" else {"type": "imu"}
+    if seed and model != "inertial":
+        sensors["command"] = {"type": "command", "limit": 100}
+    system = estimator(model=model, sensors=sensors, landmarks={"a": [0, 0]}).system
+    space, generator = system.space, np.random.default_rng(seed)
+    spread = [0.1 if "." in name else 1.0 for name in space.names]
+    state = space.plus(system.mean, generator.normal(0, spread))
+    inputs, mount = [*generator.normal(size=5), 9.0, 1.0, 0.3, -0.2, 0.1], [0.4, 0.1, -0.5]
+    attitude = system.robot.pose(space.plus(state, generator.normal(0, spread) / 3))[1]
+    given = [(system.process, inputs, 0.005)]
+    for channel in system.channels:
+        arguments = attitude if channel.kind is sensing.POSE else (0.5, 4.0, 2.0)
+        given.append((channel.model, [*inputs, *mount, *arguments], 0.0))
+    for analytic, u, dt in given:
+        assert Role.JACOBIAN in analytic.roles
+        numerical = analytic.without_jacobian().reading_only(range(space.dimension))
+        at_state = system.process.domain, state, np.array(u), 0.0, dt
+        ours, expected = (each.linearize(*at_state)[1] for each in (analytic, numerical))
+        assert_allclose(ours, expected, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", ["planar", "rigid_body"])

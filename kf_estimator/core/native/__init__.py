@@ -14,11 +14,14 @@ from kf_estimator.core.native.compiling import (
     routine,
     shared,
 )
+from kf_estimator.core.native.layout import Layout, Stamp
 from kf_estimator.core.native.memory import Matrix, Struct, Vector, as_row, call, flat, scratch
 
 __all__ = [
+    "Layout",
     "Matrix",
     "Routine",
+    "Stamp",
     "Struct",
     "Vector",
     "as_row",

@@ -16,9 +16,11 @@ from numba.extending import (
     NativeValue,
     infer_getattr,
     intrinsic,
+    lower_builtin,
     lower_getattr_generic,
     models,
     register_model,
+    type_callable,
     unbox,
 )
 from numba.np.arrayobj import populate_array
@@ -54,19 +56,24 @@ class Struct:
     """Annotated numbers and arrays that reach compiled code as one pointer.
 
     Passing a tuple of as many arrays would cost more than a small filter's arithmetic.
-    A field that is not given is zero or empty.
+    A field that is not given is zero or empty, and may be another struct. In compiled code,
+    calling the class with an `address` gives the struct that is there.
     """
 
     _numba_type_: ClassVar[_StructType]
     _offsets: ClassVar[dict[str, int]]
+    if typing.TYPE_CHECKING:  # else it would be taken for a field
+        address: int
 
     def __init_subclass__(cls) -> None:
         hints = typing.get_type_hints(cls, include_extras=True)
         fields = {name: native_type(hint) for name, hint in hints.items() if name[0] != "_"}
         cls._numba_type_ = _StructType(cls.__name__, fields)
         cls._offsets = {name: index * _FIELD.size for index, name in enumerate(fields)}
+        _find_by_address(cls, cls._numba_type_)
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, address: int = 0, /, **values: Any) -> None:
+        assert not address, "only compiled code finds a struct by its address"
         self._fill(bytearray(len(self._offsets) * _FIELD.size), values)
 
     def replace(self: AnyStruct, **values: Any) -> AnyStruct:
@@ -84,10 +91,11 @@ class Struct:
             elif kind == types.float64:
                 _FLOAT_FIELD.pack_into(memory, offset, value)
             else:
-                _FIELD.pack_into(memory, offset, int(value), 0, 0)
+                word = value.address if isinstance(value, Struct) else int(value)
+                _FIELD.pack_into(memory, offset, word, 0, 0)
         self.__dict__.update(values)  # also keeps the arrays alive
         self._memory = memory
-        self._address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+        self.address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
 
     def __deepcopy__(self: AnyStruct, memo: object) -> AnyStruct:
         return self
@@ -96,12 +104,22 @@ class Struct:
         raise TypeError("models and filters hold compiled code: build them anew in each process")
 
 
+def _find_by_address(cls: type, kind: _StructType) -> None:
+    @type_callable(cls)
+    def _(context: Any) -> Any:
+        return lambda address: kind if address == types.int64 else None
+
+    @lower_builtin(cls, types.int64)
+    def _(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+
 register_model(_StructType)(models.OpaqueModel)
 
 
 @unbox(_StructType)
 def _unbox_struct(kind: Any, value: Any, unboxing: Any) -> Any:
-    address = unboxing.pyapi.object_getattr_string(value, "_address")
+    address = unboxing.pyapi.object_getattr_string(value, "address")
     pointer = unboxing.pyapi.long_as_voidptr(address)
     unboxing.pyapi.decref(address)
     return NativeValue(pointer)
@@ -121,6 +139,8 @@ def _load_field(context: Any, builder: Any, kind: _StructType, pointer: Any, nam
     first = 3 * list(kind.fields).index(name)
     value, *shape = (builder.load(builder.gep(words, [_WORD(first + i)])) for i in range(3))
     field = kind.fields[name]
+    if isinstance(field, _StructType):
+        return builder.inttoptr(value, context.get_value_type(field))
     if not isinstance(field, types.Array):
         return builder.bitcast(value, context.get_value_type(field))
     data = builder.inttoptr(value, context.get_data_type(field.dtype).as_pointer())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from kf_estimator.core import Augmentation
@@ -19,7 +19,6 @@ from kf_estimator.models import fields
 _BIAS_SIGMA = {"angular_velocity": 0.1, "acceleration": 0.3, "range": 0.5, "position": 1000.0}
 _BIAS_WALK = {"angular_velocity": 2e-5, "acceleration": 5e-4, "position": 0.02}
 _DRIFT_SIGMA = {"position": 0.3, "orientation": 0.05, "range": 0.1, "bearing": 0.01}
-_GNSS_DRIFT_SIGMA = {"px": 2.0, "py": 2.0, "pz": 4.0}
 
 
 class Prior(NamedTuple):
@@ -29,19 +28,14 @@ class Prior(NamedTuple):
     time: float = math.inf
 
 
-def default_prior(sensor_type: str, name: str) -> Prior:
+def usual_prior(name: str) -> Prior:
     field, _, kind = name.rpartition("_")
-    if kind == "bias" and sensor_type in ("odometry", "twist"):  # far less than a gyro's
-        return Prior(0.0, 0.01, 1e-5)
     if kind == "bias":
         return Prior(0.0, for_field(_BIAS_SIGMA, field, 0.05), for_field(_BIAS_WALK, field, 1e-5))
     if kind == "scale":
         return Prior(1.0, 0.1, 1e-5)
     if kind == "drift":
-        sigmas = _GNSS_DRIFT_SIGMA if sensor_type == "gnss" else _DRIFT_SIGMA
-        return Prior(
-            0.0, for_field(sigmas, field, 0.1), time=20.0 if sensor_type == "gnss" else 60.0
-        )
+        return Prior(0.0, for_field(_DRIFT_SIGMA, field, 0.1), time=60.0)
     return Prior(0.0, math.pi, 1e-4) if name == "heading_offset" else Prior(0.0, 0.1, 1e-5)
 
 
@@ -54,27 +48,34 @@ def is_lasting(state: str, prior: Prior) -> bool:
     return not (state.endswith("_drift") or is_unknown_offset(state, prior))
 
 
-def offered(sensor_type: str, measured: Sequence[str]) -> dict[str, list[str]]:
+def words_for(kind: str, chosen: Sequence[str], idle: Collection[str] = ()) -> dict[str, list[str]]:
+    """Return the words that add a kind of state: to all fields but the `idle`, or to one."""
+    states = [f"{field}_{kind}" for field in chosen if field not in idle]
+    each = {f"{field}_{kind}": [f"{field}_{kind}"] for field in chosen}
+    return {kind: states, **each} if states else each
+
+
+def offered(measured: Sequence[str]) -> dict[str, list[str]]:
     """Return each word that `estimate` may hold for these fields, and the states that it adds."""
-    posed = [f for f in measured if f in fields.POSE and sensor_type != "generic"]
-    others = [f for f in measured if f not in posed]
-    scalable = [] if sensor_type == "generic" else [f for f in others if f != "bearing"]
-    biased = measured if sensor_type in ("barometer", "depth") else others
+    unposed = [field for field in measured if field not in fields.POSE]
     # Wheels read zero sideways, which has neither a scale nor a bias.
-    is_idle = {"vy", "vz"} if "vx" in measured and sensor_type != "generic" else set()
-    words = {}
-    for kind, chosen in (("bias", biased), ("scale", scalable), ("drift", measured)):
-        words[kind] = [f"{field}_{kind}" for field in chosen if field not in is_idle]
-        words.update({f"{field}_{kind}": [f"{field}_{kind}"] for field in chosen})
-    if "yaw" in posed:
+    idle = ("vy", "vz") if "vx" in measured else ()
+    words = words_for("bias", unposed, idle)
+    words |= words_for("scale", [field for field in unposed if field != "bearing"], idle)
+    words |= words_for("drift", measured, idle)
+    if "yaw" in measured:
         words["heading_offset"] = ["heading_offset"]
-    if {"vx", "vy"} <= set(scalable) and sensor_type != "gnss_velocity":
+    if {"vx", "vy"} <= set(measured):
         words["slip"] = ["slip"]
-    return {word: states for word, states in words.items() if states}
+    return words
 
 
 def priors(
-    name: str, settings: SensorSettings, words: Mapping[str, list[str]], always: Sequence[str] = ()
+    name: str,
+    settings: SensorSettings,
+    words: Mapping[str, list[str]],
+    usual: Callable[[str], Prior],
+    always: Sequence[str] = (),
 ) -> dict[str, Prior]:
     """Return the prior of each state that the sensor adds; one that is only given is fixed."""
     for key, given in (("estimate", settings.estimate), ("calibration", settings.calibration)):
@@ -88,7 +89,7 @@ def priors(
     for state in dict.fromkeys([*estimated, *settings.calibration]):
         given_prior = vars(settings.calibration.get(state, CalibrationSettings()))
         chosen = {key: value for key, value in given_prior.items() if value is not None}
-        prior = default_prior(settings.type, state)._replace(**chosen)
+        prior = usual(state)._replace(**chosen)
         result[state] = prior if state in estimated else Prior(prior.value, 0.0)
     return result
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,23 +15,29 @@ from kf_estimator.core import (
     Vector,
 )
 from kf_estimator.core.spaces import Space
+from kf_estimator.fusion import rows
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import ValuesReading
+from kf_estimator.fusion.readings import Covariance, ValuesReading
 from kf_estimator.fusion.sensors import calibration
-from kf_estimator.fusion.sensors.base import Sensor
-from kf_estimator.fusion.sensors.channel import Channel
+from kf_estimator.fusion.sensors.base import Sensor, Surroundings
+from kf_estimator.fusion.sensors.parts import AT_BASE, Channel, Content, Part
 from kf_estimator.fusion.settings import Settings, suggest
 from kf_estimator.models.custom import Model
-
-if TYPE_CHECKING:
-    from kf_estimator.fusion.track import Track
 
 
 class GenericSensor(Sensor):
     readings = (ValuesReading,)
 
-    def __init__(self, name: str, config: Settings, states: Space, model: Model | None) -> None:
-        super().__init__(name, config)
+    def __init__(
+        self,
+        name: str,
+        config: Settings,
+        surroundings: Surroundings,
+        states: Space,
+        model: Model | None,
+    ) -> None:
+        super().__init__(name, config, surroundings)
+        self._stated: Covariance = None
         settings = self.settings
         if sum(map(bool, (settings.measurement, settings.states, settings.inputs))) != 1:
             raise self.error("type", "a generic sensor needs one of measurement, states and inputs")
@@ -49,8 +54,9 @@ class GenericSensor(Sensor):
             raise self.error("fields", f"name one field of the message for each of {list(outputs)}")
         self.observes = frozenset(settings.states)
         self._check_keys(outputs)
-        words = calibration.offered("generic", outputs if self._model else ())
-        self.priors = calibration.priors(name, settings, words)
+        measured = outputs if self._model else ()
+        words = calibration.words_for("bias", measured) | calibration.words_for("drift", measured)
+        self.priors = calibration.priors(name, settings, words, self.usual_prior)
 
     def _places(self, key: str, names: tuple[str, ...], known: tuple[str, ...]) -> list[int]:
         for name in names:
@@ -78,6 +84,7 @@ class GenericSensor(Sensor):
 
     def attach(self, system: Augmentation) -> None:
         if self._model is None:
+            self.parts.append(Part(self.name, rows.INPUT, self._values, self._inputs))
             return
         model, settings = self._with_additive_states(system, self._model), self.settings
         is_set = any(
@@ -87,21 +94,15 @@ class GenericSensor(Sensor):
         if is_set and not model.is_additive:
             raise self.error("noise", "the model takes its noise as an argument; set it there")
         self._stated = tuple(model.noise.ravel().tolist())
-        channel = Channel(self.name, settings, model, model.space.names)
-        if not is_set:
-            channel.keep_model_noise()
-        self.channels.append(channel)
+        usual = self.usual_sigma if is_set else None
+        self.parts.append(
+            Channel(self.name, self._values, settings, model, model.space.names, usual)
+        )
 
-    def fuse(self, reading: ValuesReading, stamp: int, track: Track) -> None:
+    def _values(self, reading: ValuesReading, stamp: int) -> Content:
         values = reading.values
         if len(values) != len(self.settings.fields):
             raise Unusable(Problem.MALFORMED, f"{len(values)} values for {self.settings.fields}")
-        if self._model is not None:
-            track.update(self.channels[0].measure(values, self._stated))
-            return
-        if not math.hypot(*values) < math.inf:
+        if self._model is None and not math.hypot(*values) < math.inf:
             raise Unusable(Problem.BAD_VALUE, f"the input is {values}")
-        inputs = list(track.inputs)
-        for place, value in zip(self._inputs, values, strict=True):
-            inputs[place] = float(value)
-        track.set_input(tuple(inputs))
+        return values, self._stated, AT_BASE, ()

@@ -3,99 +3,103 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array, Indices
-from kf_estimator.core.linalg import add_congruence, cholesky
-from kf_estimator.core.native import Matrix, Vector, inner, kernel, scratch
-from kf_estimator.fusion.health import Finding
+from kf_estimator.core.linalg import add_congruence, assign, cholesky
+from kf_estimator.core.native import (
+    Layout,
+    Matrix,
+    Struct,
+    Vector,
+    call,
+    direct,
+    inner,
+    kernel,
+    routine,
+    scratch,
+)
+from kf_estimator.core.rotations import Quaternion
 from kf_estimator.fusion.problems import Problem
-from kf_estimator.fusion.readings import Covariance
 from kf_estimator.fusion.settings import PerField, SensorSettings, for_field
-
-# Sigmas to assume when a message states none: cautious, so that such a sensor cannot dominate.
-_FALLBACK = {
-    "position": 0.1,
-    "orientation": 0.05,
-    "velocity": 0.05,
-    "angular_velocity": 0.02,
-    "acceleration": 0.3,
-    "range": 0.3,
-    "bearing": 0.03,
-    "height": 0.3,
-}
-_FALLBACK_BY_TYPE = {
-    "gnss": {"px": 3.0, "py": 3.0, "pz": 6.0},
-    "gnss_velocity": {"velocity": 0.3},
-    "barometer": {"position": 0.5},
-    "landmark": {"range": 0.1},
-}
 
 NOT_MEASURED = 1e5  # a stated variance this large is a driver's way of saying so
 _LARGEST_VARIANCE = 1e9  # says the same as their 1e308, and cannot overflow
 _LEAST_VARIANCE = 1e-15  # no sensor is this good, so it is another way to write zero
-_NO_COVARIANCE = "it is asymmetric, indefinite or not finite; using its diagonal"
+_UNKNOWN, _BAD = Problem.UNKNOWN_COVARIANCE.code, Problem.BAD_COVARIANCE.code
+MOST_FLAWED_AXES = 50  # as many bits as a float keeps, and a few to spare
 
 
-def fallback_sigma(sensor_type: str, field: str) -> float:
-    general = for_field(_FALLBACK, field, 1.0)
-    return float(for_field(_FALLBACK_BY_TYPE.get(sensor_type), field, general))
+class _Given(Layout):
+    """What the result depends on. The stated covariance follows."""
+
+    first: Quaternion
+    second: Quaternion
 
 
-class NoiseRule:
-    """Applies a sensor's override, scale and floor to some of the axes of a message.
+class Flaw(Layout):
+    problem: int
+    axes: int
 
-    `names` are what the settings call the axes, and `used` the places of those that are fused.
-    """
 
-    def __init__(self, settings: SensorSettings, names: Sequence[str], used: Sequence[int]) -> None:
-        def each(setting: PerField, default: float) -> list[float]:
-            return [for_field(setting, names[i], default) for i in used]
+_STATED = _Given.WIDTH
 
-        self._names, self._used = names, np.array(used, np.int64)
-        self._fallback = np.array([fallback_sigma(settings.type, name) for name in names]) ** 2
-        given = each(settings.noise, math.nan)
-        self._rules = np.array(
-            [given, each(settings.noise_scale, 1.0), each(settings.noise_floor, 0.0)], float
-        )
-        self._is_stated = np.isnan(given)
-        self.reads_message = bool(self._is_stated.any())
-        self.turn(np.eye(len(names)))
 
-    def turn(self, rotation: Array, left_out: Sequence[int] = ()) -> None:
-        """Set what turns the message's axes into the fused ones, and which of those go unused."""
-        size = len(self._names)
-        self._rotation = np.ascontiguousarray(rotation[:size, :size], float)
-        counts = self._is_stated & ~np.isin(np.arange(len(self._used)), left_out)
-        shares = np.abs(self._rotation[self._used][counts])
-        self._matters: list[int] = np.flatnonzero((shares > 0.1).any(axis=0)).tolist()
-        # An axis that is not measured must not drown another into which a slight tilt mixes it.
-        self._ceilings = np.where((shares > 0.5).any(axis=0), _LARGEST_VARIANCE, 1.0)
+class NoiseRule(Struct):
+    """A sensor's override, scale and floor for the axes that are fused, and its latest result."""
 
-    def shares(self, chosen: Sequence[bool], rotation: Array) -> Array:
-        """Return how much of each used axis is made of the chosen ones of the message."""
-        return np.asarray(rotation[self._used, : len(chosen)] ** 2 @ np.array(chosen))
+    apply: int
+    used: Indices
+    chosen: Vector  # if fields are in the sensor's axes: one for each axis of the message that is
+    fallback: Vector  # variances, for each axis of the message
+    given: Vector  # sigmas, or NaN where the message's count
+    scales: Vector
+    floors: Vector
 
-    def covariance(self, stated: Covariance) -> tuple[Array, Finding | None]:
-        """Return the covariance of the fused axes, and what was wrong with the stated one."""
-        size, count = len(self._names), len(self._used)
-        stated = (0.0,) * size**2 if stated is None else stated
-        if len(stated) != size**2:
-            raise TypeError(
-                f"a covariance of {', '.join(self._names)} is {size**2} numbers in a row"
-            )
-        noise, matrix = np.empty((count, count)), np.array(stated, float).reshape(size, size)
-        limits = self._fallback, self._ceilings
-        is_sound = _apply(noise, matrix, *limits, self._rotation, self._used, self._rules)
-        replaced = [i for i in self._matters if not stated[i * (size + 1)] > _LEAST_VARIANCE]
-        if not replaced:
-            return noise, None if is_sound else Finding(Problem.BAD_COVARIANCE, _NO_COVARIANCE)
-        sigmas = ", ".join(f"{self._names[i]} {self._fallback[i] ** 0.5:g}" for i in replaced)
-        is_zero = all(stated[i * (size + 1)] >= 0 for i in replaced)
-        problem = Problem.UNKNOWN_COVARIANCE if is_zero else Problem.BAD_COVARIANCE
-        return noise, Finding(problem, f"assuming sigma {sigmas}")
+    last_given: Vector
+    covariance: Matrix
+    left_out: Vector
+    flaw: Vector
+
+
+def noise_rule(
+    settings: SensorSettings,
+    names: Sequence[str],
+    used: Sequence[int],
+    usual_sigma: Callable[[str], float],
+    chosen: Sequence[bool] = (),
+) -> NoiseRule:
+    """`names` are what the settings call the axes, and `used` the places of the fused ones."""
+
+    def each(setting: PerField, default: float) -> list[float]:
+        return [for_field(setting, names[i], default) for i in used]
+
+    return NoiseRule(
+        apply=_apply.address,
+        used=used,
+        chosen=chosen,
+        fallback=np.square(list(map(usual_sigma, names))),
+        given=each(settings.noise, math.nan),
+        scales=each(settings.noise_scale, 1.0),
+        floors=each(settings.noise_floor, 0.0),
+        last_given=np.full(_STATED + len(names) ** 2, math.nan),
+        covariance=np.zeros((len(used), len(used))),
+        left_out=np.zeros(len(used)),
+        flaw=Flaw.vector(),
+    )
+
+
+def covariance_under(rule: NoiseRule, turn: Quaternion, stated: Sequence[float]) -> Array:
+    direct(_apply_once)(rule, np.array([*turn, *turn, *stated], float))
+    return rule.covariance.copy()
+
+
+@kernel
+def _apply_once(rule: NoiseRule, given: Vector) -> int:
+    return int(call(rule.apply, rule, given))
 
 
 @inner
@@ -103,44 +107,81 @@ def _is_plain(variance: float) -> bool:
     return _LEAST_VARIANCE < variance < NOT_MEASURED
 
 
-@kernel
-def _apply(
-    noise: Matrix,
-    stated: Matrix,
-    fallback: Vector,
-    ceilings: Vector,
-    rotation: Matrix,
-    used: Indices,
-    rules: Matrix,
-) -> bool:
-    """Compiled, since some drivers state another covariance in each message.
+@inner
+def _rotation(matrix: Matrix, given: _Given) -> None:
+    for j in range(len(matrix)):
+        matrix[j, j] = 1.0
+    for j in range(min(len(matrix), 6)):
+        start, axis = j - j % 3, (1.0 * (j % 3 == 0), 1.0 * (j % 3 == 1), 1.0 * (j % 3 == 2))
+        column = rot.rotate(given.first if j < 3 else given.second, axis)
+        for i in range(min(3, len(matrix) - start)):
+            matrix[start + i, j] = column[i]
 
-    The rows of `rules` are the given sigma or NaN, the scale and the floor. Returns whether the
-    stated correlations could be kept.
-    """
-    size, is_sound = len(stated), True
-    mended, turned, spare = scratch(stated.shape), scratch(stated.shape), scratch(stated.shape)
+
+@inner
+def _shares(rule: NoiseRule, rotation: Matrix, shares: Vector) -> None:
+    """Give how much of each of the message's axes goes into one whose stated noise counts."""
+    for k in range(len(rule.used)):
+        row, of_chosen = rule.used[k], 0.0
+        for j in range(len(rule.chosen)):
+            of_chosen += rotation[row, j] ** 2 * rule.chosen[j]
+        # An axis counts if the chosen ones make up a fair share of it.
+        rule.left_out[k] = len(rule.chosen) > 0 and of_chosen < 0.25
+        if math.isnan(rule.given[k]) and not rule.left_out[k]:
+            for j in range(len(shares)):
+                shares[j] = max(shares[j], abs(rotation[row, j]))
+
+
+@inner
+def _mend(mended: Matrix, rule: NoiseRule, stated: Vector, shares: Vector) -> None:
+    size, flaw, is_sound, matters = len(mended), Flaw(rule.flaw), True, False
+    flaw.problem = flaw.axes = 0
     for i in range(size):
-        variance = stated[i, i]
-        mended[i, i] = variance if variance > _LEAST_VARIANCE else fallback[i]
-        if variance >= NOT_MEASURED:
-            mended[i, i] = min(variance, ceilings[i])
+        variance, matters = stated[i * size + i], matters or shares[i] > 0.0
+        mended[i, i] = variance if variance > _LEAST_VARIANCE else rule.fallback[i]
+        if variance >= NOT_MEASURED:  # it must not drown another axis, into which a tilt mixes it
+            mended[i, i] = min(variance, _LARGEST_VARIANCE if shares[i] > 0.5 else 1.0)
+        if shares[i] > 0.1 and not variance > _LEAST_VARIANCE:
+            flaw.axes |= 1 << min(i, MOST_FLAWED_AXES)
+            flaw.problem = _UNKNOWN if variance >= 0.0 and flaw.problem != _BAD else _BAD
         for j in range(i):
-            if _is_plain(variance) and _is_plain(stated[j, j]):
-                bound, value = math.sqrt(variance * stated[j, j]), stated[i, j]
-                is_sound &= (
-                    abs(value) <= 1.001 * bound and abs(value - stated[j, i]) <= 1e-4 * bound
-                )
+            if _is_plain(variance) and _is_plain(stated[j * size + j]):
+                bound, value = math.sqrt(variance * stated[j * size + j]), stated[i * size + j]
+                is_symmetric = abs(value - stated[j * size + i]) <= 1e-4 * bound
+                is_sound = is_sound and is_symmetric and abs(value) <= 1.001 * bound
                 mended[i, j] = mended[j, i] = value
-    is_sound = is_sound and cholesky(spare, mended)
-    for i in range(0 if is_sound else size):
-        for j in range(i):
-            mended[i, j] = mended[j, i] = 0.0
-    add_congruence(turned, rotation, mended, spare)
+    if not (is_sound and cholesky(scratch(mended.shape), mended)):
+        flaw.problem = flaw.problem or _BAD * matters
+        for i in range(size):
+            for j in range(i):
+                mended[i, j] = mended[j, i] = 0.0
+
+
+@routine
+def _apply(rule: NoiseRule, given: Vector) -> int:
+    """Bring the rule's result up to date. Most drivers state the same in every message."""
+    changes = 0
+    for i in range(len(given)):
+        changes += given[i] != rule.last_given[i]
+    if not changes:
+        return 0
+    assign(rule.last_given, given)
+    shape = len(rule.fallback), len(rule.fallback)
+    rotation, mended, turned, shares = (
+        scratch(shape),
+        scratch(shape),
+        scratch(shape),
+        scratch(shape[0]),
+    )
+    _rotation(rotation, _Given(given))
+    _shares(rule, rotation, shares)
+    _mend(mended, rule, given[_STATED:], shares)
+    add_congruence(turned, rotation, mended, scratch(shape))
+    noise, used = rule.covariance, rule.used
     for i in range(len(used)):
         for j in range(i + 1):
-            is_stated = math.isnan(rules[0, i]) and math.isnan(rules[0, j])
-            value = turned[used[i], used[j]] if is_stated else rules[0, i] ** 2 if i == j else 0.0
-            noise[i, j] = noise[j, i] = value * rules[1, i] * rules[1, j]
-        noise[i, i] = max(noise[i, i], rules[2, i] ** 2)
-    return is_sound
+            is_stated = math.isnan(rule.given[i]) and math.isnan(rule.given[j])
+            value = turned[used[i], used[j]] if is_stated else rule.given[i] ** 2 if i == j else 0.0
+            noise[i, j] = noise[j, i] = value * rule.scales[i] * rule.scales[j]
+        noise[i, i] = max(noise[i, i], rule.floors[i] ** 2)
+    return 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from kf_estimator.fusion.frames import Transform
-from kf_estimator.fusion.system import System
+from kf_estimator.fusion.systems.base import System
 from kf_estimator.messages import decoding
 from kf_estimator.models import fields
 from kf_estimator.offline.bags import Bag

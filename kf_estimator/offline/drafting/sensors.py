@@ -11,8 +11,8 @@ import numpy as np
 
 from kf_estimator.config.writing import rounded
 from kf_estimator.fusion.frames import Transform
-from kf_estimator.fusion.sensors.channel import USUAL_TAIL
-from kf_estimator.fusion.sensors.noise import fallback_sigma
+from kf_estimator.fusion.sensors.base import USUAL_TAIL
+from kf_estimator.fusion.sensors.landmarks import RangeSensor
 from kf_estimator.models import fields
 from kf_estimator.offline.drafting.findings import turn_rate
 from kf_estimator.offline.drafting.survey import Signal, TopicSurvey
@@ -220,7 +220,7 @@ def _range(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
     signals = [signal for signal in topic.signals.values() if signal.is_live]
     if not any(signal.stated for signal in signals):
         noise = np.median(
-            [signal.noise for signal in signals] or [fallback_sigma("range", "range")]
+            [signal.noise for signal in signals] or [RangeSensor.usual_sigma("range")]
         )
         entry.set(
             "The noise is as observed.", noise=rounded(max(float(noise), _LEAST_NOISE["range"]), 2)

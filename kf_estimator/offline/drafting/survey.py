@@ -17,9 +17,8 @@ from kf_estimator.fusion import readings
 from kf_estimator.fusion.frames import FrameTree, to_euler
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.problems import Unusable
-from kf_estimator.fusion.readings import Covariance, Reading
+from kf_estimator.fusion.readings import Covariance, Reading, is_absent
 from kf_estimator.fusion.sensors.noise import NOT_MEASURED
-from kf_estimator.fusion.sensors.poses import is_absent
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages import decoding
 from kf_estimator.models import fields

@@ -20,7 +20,7 @@ _NOTABLE_DELAY, _NOTABLE_FACTOR = 0.02, 2.0
 
 def try_out(capture: Capture, settings: Settings, progress: Callable[[int], object]) -> Tuning:
     """Fit only the delays, and the size of the error of the sensors that place the robot."""
-    sensors = capture.estimator(settings).system.sensors
+    sensors = capture.system(settings).sensors
 
     def is_chosen(knob: Knob) -> bool:
         if knob.is_delay or not knob.sensor or not sensors[knob.sensor].is_global:

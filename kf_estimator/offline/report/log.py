@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import array
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kf_estimator.core.arrays import Array
+from kf_estimator.core.results import DEGREES_OF_FREEDOM, NIS, WEIGHT
 from kf_estimator.fusion.estimate import Estimate, RobotEstimate
 from kf_estimator.fusion.estimator import Estimator
+from kf_estimator.fusion.rows import Record, Row
 from kf_estimator.fusion.settings import SECOND
-from kf_estimator.fusion.timeline import Event
-from kf_estimator.models import robot
+from kf_estimator.fusion.timeline import Batch
+from kf_estimator.models import sensing
 
 
 class Table:
@@ -26,6 +27,11 @@ class Table:
     def add(self, *row: float) -> None:
         self._numbers.extend(row)
         self._width = len(row)
+
+    def add_columns(self, *columns: Array) -> None:
+        table = np.column_stack(columns)
+        self._numbers.frombytes(table.tobytes())
+        self._width = table.shape[1]
 
     @property
     def rows(self) -> Array:
@@ -57,23 +63,29 @@ class RunLog:
         )
         self.states.add(estimate.stamp / SECOND, *estimate.values, *estimate.sigmas, *spread)
 
-    def add_event(self, event: Event) -> None:
-        time, lateness = (
-            event.stamp / SECOND,
-            ((event.arrival or event.stamp) - event.stamp) / SECOND,
-        )
-        self.arrivals[event.sensor].add(time, lateness)
-        for measurement, update in event.outcome.updates if event.outcome else ():
-            channel = measurement.channel
-            if channel.name not in self.channels:
-                self.channels[channel.name] = ChannelLog(event.sensor, channel.names)
-            variances = update.innovation_covariance.diagonal().tolist()
-            pairs = zip(update.innovation.tolist(), variances, strict=True)
-            scaled = (
-                value / math.sqrt(variance) if variance > 0 else math.nan
-                for value, variance in pairs
+    def add_batch(self, batch: Batch) -> None:
+        previous = None
+        for event in batch.events:
+            (stamp, _, _), sensor, _, arrival = event
+            if sensor and event is not previous:
+                self.arrivals[sensor].add(stamp / SECOND, ((arrival or stamp) - stamp) / SECOND)
+            previous = event
+        times, parts = Row.column(batch.rows, "stamp") / SECOND, Row.column(batch.rows, "part")
+        for channel in self.estimator.system.channels:
+            is_own = (parts == channel.index) & (Record.column(batch.records, "has_update") > 0)
+            if not is_own.any():
+                continue
+            log = self.channels.setdefault(channel.name, ChannelLog(channel.sensor, channel.names))
+            records = batch.records[is_own]
+            (innovations, variances), updates = (
+                channel.innovations_of(records),
+                channel.updates_of(records),
             )
-            log = self.channels[channel.name]
-            log.updates.add(time, update.nis, update.degrees_of_freedom, update.weight, *scaled)
-            if channel.kind is robot.POSE and channel.fields[:2] == ("px", "py"):
-                log.places.add(*measurement.value[:2], update.accepted)
+            scaled = innovations / np.sqrt(np.where(variances > 0, variances, np.nan))
+            log.updates.add_columns(
+                times[is_own], updates[:, [NIS, DEGREES_OF_FREEDOM, WEIGHT]], scaled
+            )
+            if channel.kind is sensing.POSE and channel.fields[:2] == ("px", "py"):
+                log.places.add_columns(
+                    channel.measured_of(records)[0][:, :2], np.sign(updates[:, WEIGHT])
+                )

@@ -8,11 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from kf_estimator.core.arrays import Array
-from kf_estimator.fusion.robot_system import RobotSystem
 from kf_estimator.fusion.sensors.base import Sensor
-from kf_estimator.fusion.sensors.noise import fallback_sigma
-from kf_estimator.fusion.settings import Settings, for_field
-from kf_estimator.fusion.system import System
+from kf_estimator.fusion.settings import for_field
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.models import fields
 from kf_estimator.offline.tuning.scoring import Pass, Series
 
@@ -64,11 +63,9 @@ def find_knobs(system: System, first: Pass, counts: Mapping[str, int]) -> list[K
     """`counts` gives each sensor's number of readings."""
     knobs = list(_process_knobs(system))
     for series in first.series.values():
-        knobs += _noise_knobs(system.config, series)
+        knobs += _noise_knobs(system.sensors[series.sensor], series)
     for name in counts:
-        knobs += _calibration_knobs(
-            system.sensors[name], name == getattr(system, "input_sensor", "")
-        )
+        knobs += _calibration_knobs(system.sensors[name], name == system.input_sensor)
     timed = [name for name in counts if system.sensors[name].starts_estimate]
     reference = max(timed, key=counts.__getitem__, default="")
     for name in (name for name in timed if name != reference):
@@ -102,14 +99,14 @@ def noise_label(sensor: str, names: Sequence[str]) -> str:
     return f"{sensor}: noise of {', '.join(names)}"
 
 
-def _noise_knobs(settings: Settings, series: Series) -> Iterator[Knob]:
-    name, sensor = series.sensor, settings.sensors[series.sensor]
+def _noise_knobs(source: Sensor, series: Series) -> Iterator[Knob]:
+    name, sensor = source.name, source.settings
     groups: dict[str, dict[str, float]] = defaultdict(dict)
     for field, sigma, is_constant in zip(
         series.names, series.noise, series.is_constant, strict=True
     ):
         scale, given = for_field(sensor.noise_scale, field, 1.0), for_field(sensor.noise, field)
-        assumed = fallback_sigma(sensor.type, field)
+        assumed = source.usual_sigma(field)
         if given is None and math.isclose(sigma, scale * assumed, rel_tol=1e-9):
             given = assumed
         key = f"sensors.{name}.{'noise_scale' if given is None else 'noise'}.{field}"

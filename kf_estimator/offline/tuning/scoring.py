@@ -10,14 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kf_estimator.core.arrays import Array
-from kf_estimator.core.results import INNOVATION
+from kf_estimator.core.arrays import Array, Indices
 from kf_estimator.fusion.estimate import Estimate
-from kf_estimator.fusion.sensors.channel import Channel, has_gate
+from kf_estimator.fusion.policies.navigator import navigator_for
+from kf_estimator.fusion.rows import Record, Row
+from kf_estimator.fusion.sensors import kind_of
+from kf_estimator.fusion.sensors.parts import Channel
 from kf_estimator.fusion.settings import SECOND, Settings
 from kf_estimator.models.fields import ORIENTATION
 from kf_estimator.models.robot import ROBOT_MODELS
-from kf_estimator.offline.capture import Capture
+from kf_estimator.offline.capture import Capture, Stretch
 
 # Innovations are scored as Student's t, so that outliers do not set the noise. The factor makes
 # its scale the sigma if they are Gaussian after all: E[(ν + 1) z² / (c ν + z²)] = 1.
@@ -57,88 +59,77 @@ class Scorer:
 
     def __init__(self, captures: Sequence[Capture], settings: Settings) -> None:
         self._captures = captures
-        self._rows: dict[tuple[int, str], int] = {}
-        self._withheld: set[tuple[int, str]] = set()
+        self._places: dict[Stretch, Indices] = {}
+        """Each reading's place among all of its sensor's."""
+        self._withheld: dict[Stretch, NDArray[np.bool_]] = {}
         held_out: dict[str, list[bool]] = defaultdict(list)
         self.landmarks: dict[str, list[str]] = defaultdict(list)
         """For each sensor, what each reading is of."""
         self._evidence: dict[str, float] = defaultdict(float)
-        system = captures[0].estimator(settings).system
+        system = captures[0].system(settings)
         self._drifting = {
             name
             for name, sensor in system.sensors.items()
             if sensor.is_global and any(state.endswith("_drift") for state in sensor.priors)
         }
         for stretch in (stretch for capture in captures for stretch in capture.stretches):
-            start, duration = (
-                stretch[0][1].stamp,
-                (stretch[-1][1].stamp - stretch[0][1].stamp) / SECOND,
-            )
-            period = max(min(_BURST_PERIOD, duration / _BLOCKS), 1e-3)
-            for name, reading in stretch:
+            start = stretch.readings[0][1].stamp
+            duration = (stretch.readings[-1][1].stamp - start) / SECOND
+            period, places, withheld = max(min(_BURST_PERIOD, duration / _BLOCKS), 1e-3), [], []
+            for name, reading in stretch.readings:
                 seconds = (reading.stamp - start) / SECOND
-                self._rows[id(reading), name] = len(held_out[name])
+                places.append(len(held_out[name]))
                 self.landmarks[name].append(getattr(reading, "landmark", ""))
                 held_out[name].append(int(_BLOCKS * seconds / max(duration, 1e-3)) % 3 == 1)
-                if (
-                    name in self._drifting
-                    and seconds > period
-                    and seconds / period % 1 > _BURST_SHARE
-                ):
-                    self._withheld.add((id(reading), name))
+                is_between_bursts = seconds > period and seconds / period % 1 > _BURST_SHARE
+                withheld.append(name in self._drifting and is_between_bursts)
+            self._places[stretch], self._withheld[stretch] = np.array(places), np.array(withheld)
             for name in self._drifting:
                 self._evidence[name] += _EVIDENCE_PER_BURST * duration / period
         self.held_out = {name: np.array(flags) for name, flags in held_out.items()}
-        self.withholds = bool(self._withheld)
+        self.withholds = any(flags.any() for flags in self._withheld.values())
 
     def weight(self, sensor: str) -> float:
         most = self._evidence[sensor] if sensor in self._drifting else _MOST_EVIDENCE
         return min(1.0, most / len(self.held_out[sensor]))
 
     def run(self, settings: Settings, *, withholds: bool = True, is_gated: bool = False) -> Pass:
-        found: dict[str, tuple[str, Channel, list[int], list[Array], list[Array], list[Array]]] = {}
+        found: dict[str, list[tuple[Channel, Indices, Array]]] = defaultdict(list)
         calibration: dict[str, tuple[float, float]] = {}
-        withheld = self._withheld if withholds else ()
         for capture in self._captures:
-            estimator = capture.estimator(_for_fitting(settings, is_gated))
+            system = capture.system(_for_fitting(settings, is_gated))
             for stretch in capture.stretches:
-                track = estimator.new_track()
-                for event in estimator.in_order(stretch):
-                    key = id(event.reading), event.sensor
-                    is_seeking = getattr(track, "is_seeking", False)
-                    track.withholds = key in withheld and not is_seeking
-                    for measurement, update in track.apply(
-                        event.sensor, event.reading, event.stamp
-                    ).updates:
-                        channel = measurement.channel
-                        if is_seeking and channel.anchors:
-                            continue
-                        if channel.name not in found:
-                            found[channel.name] = event.sensor, channel, [], [], [], []
-                        _, _, rows, records, values, noises = found[channel.name]
-                        rows.append(self._rows[key])
-                        records.append(update.record)
-                        if len(rows) % 16 == 1:
-                            values.append(measurement.value)
-                            noises.append(measurement.model.noise)
-                _keep_surest(calibration, track.estimate())
-        return Pass({name: self._series(*parts) for name, parts in found.items()}, calibration)
+                (rows, readings), navigator = stretch.table(system), navigator_for(system)
+                records = np.empty((len(rows), system.record_width))
+                Row.column(rows, "is_withheld")[:] = self._withheld[stretch][readings] & withholds
+                navigator.take(rows, records, 0, len(rows))
+                Row.column(rows, "is_withheld")[:] = False
+                _keep_surest(calibration, navigator.estimate())
+                updated = np.where(
+                    Record.column(records, "has_update"), Row.column(rows, "part"), -1
+                )
+                is_sure = Record.column(records, "was_seeking") == 0
+                for channel in system.channels:
+                    own = np.flatnonzero(
+                        (updated == channel.index) & (is_sure | (not channel.anchors))
+                    )
+                    if len(own):
+                        places = self._places[stretch][readings[own]]
+                        found[channel.name].append(
+                            (channel, places, records[own, : channel.record_width])
+                        )
+        return Pass({name: self._series(parts) for name, parts in found.items()}, calibration)
 
-    def _series(
-        self,
-        sensor: str,
-        channel: Channel,
-        rows: list[int],
-        records: list[Array],
-        values: list[Array],
-        noises: list[Array],
-    ) -> Series:
-        size, table = len(channel.names), np.array(records)
-        innovations, variances = np.full((2, len(self.held_out[sensor]), size), np.nan)
-        innovations[rows] = table[:, INNOVATION : INNOVATION + size]
-        variances[rows] = table[:, INNOVATION + size :: size + 1]
+    def _series(self, parts: Sequence[tuple[Channel, Indices, Array]]) -> Series:
+        channel, sensor = parts[0][0], parts[0][0].sensor
+        places, records = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        innovations, variances = np.full(
+            (2, len(self.held_out[sensor]), len(channel.names)), np.nan
+        )
+        innovations[places], variances[places] = channel.innovations_of(records)
+        values, noises = channel.measured_of(records[::16])
         variances[~(variances > 0)] = np.nan
-        noise = np.sqrt(np.median([each.diagonal() for each in noises], axis=0))
+        noise = np.sqrt(np.median(noises, axis=0))
         # An orientation's value is always zero, since its model gives the difference.
         is_plain = np.array([field not in ORIENTATION for field in channel.fields])
         is_constant = is_plain & (np.ptp(values, axis=0) == 0) & (len(values) > 2)
@@ -155,7 +146,7 @@ def _for_fitting(settings: Settings, is_gated: bool) -> Settings:
     """Swap gates for heavy tails, so that the score is smooth and a bad start loses no sensor."""
     sensors = {
         name: dataclasses.replace(sensor, gate=1.0, gate_sigmas=None, tail=sensor.tail or TAIL)
-        if has_gate(sensor) and not is_gated
+        if kind_of(settings, name).has_gate(sensor) and not is_gated
         else sensor
         for name, sensor in settings.sensors.items()
     }

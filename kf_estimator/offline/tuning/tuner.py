@@ -11,10 +11,9 @@ import numpy as np
 from kf_estimator.config.schema import with_changes
 from kf_estimator.config.writing import rounded
 from kf_estimator.core.arrays import Array
-from kf_estimator.fusion.sensors.calibration import default_prior, is_lasting
-from kf_estimator.fusion.sensors.channel import has_gate
+from kf_estimator.fusion.sensors.calibration import is_lasting
 from kf_estimator.fusion.settings import Settings
-from kf_estimator.fusion.system import System
+from kf_estimator.fusion.systems.base import System
 from kf_estimator.offline.capture import Capture
 from kf_estimator.offline.tuning.fitting import Fit
 from kf_estimator.offline.tuning.knobs import Knob, changes, find_knobs, noise_label
@@ -54,7 +53,7 @@ def tune(
 
     What is not `is_final` is only the fit: without calibration values, or noise made wider.
     """
-    scorer, system = Scorer(captures, settings), captures[0].estimator(settings).system
+    scorer, system = Scorer(captures, settings), captures[0].system(settings)
     first = scorer.run(settings)
     counts = {name: len(flags) for name, flags in scorer.held_out.items()}
     knobs = list(filter(chosen, find_knobs(system, first, counts)))
@@ -87,7 +86,9 @@ def _values(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, fl
     turned = changes(knobs, turns).items()
     values = {key: rounded(value) for key, value in turned if not key.endswith("time_offset")}
     for name, sensor in system.config.sensors.items():
-        if has_gate(sensor) and not sensor.tail:  # its noise was fitted with one
+        if (
+            system.sensors[name].has_gate(sensor) and not sensor.tail
+        ):  # its noise was fitted with one
             values[f"sensors.{name}.tail"] = TAIL
     return values | _time_offsets(system, knobs, turns)
 
@@ -126,7 +127,7 @@ def _calibration(system: System, result: Pass) -> dict[str, float]:
     for name, sensor in system.sensors.items():
         for state, prior in sensor.priors.items():
             value, sigma = result.calibration[f"{name}.{state}"]
-            least = _LEAST_SHARE_OF_PRIOR * default_prior(sensor.settings.type, state).sigma
+            least = _LEAST_SHARE_OF_PRIOR * sensor.usual_prior(state).sigma
             if is_lasting(state, prior) and sigma < 0.5 * prior.sigma:
                 key = f"sensors.{name}.calibration.{state}"
                 values[f"{key}.value"] = round(

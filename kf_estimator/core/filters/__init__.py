@@ -1,0 +1,1 @@
+"""The filters and the smoother. Each runs any model that it can serve."""

@@ -1,0 +1,192 @@
+"""Tying a track to the world: its first pose, the search for a heading, and a given pose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_estimator.core import rotations as rot
+from kf_estimator.fusion.frames import Transform, from_euler
+from kf_estimator.fusion.policies import anchoring
+from kf_estimator.fusion.rows import GivenPose, Row
+from kf_estimator.fusion.sensors.parts import Channel, Part
+from kf_estimator.fusion.sensors.pose_shapes import Posed, PoseMemory
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking.track import Measurement, Track
+from kf_estimator.models import fields, sensing
+from kf_estimator.models.layouts import ImuSample, RigidState
+
+LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
+_ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
+_TILT = ("roll", "pitch")
+
+
+class Knowledge(NamedTuple):
+    known: frozenset[str]
+    """The parts of the pose that are tied to the world, or are being sought."""
+    assumed: frozenset[str]
+    """The states that are as configured, until a sensor first tells of them."""
+    heading_is_guessed: bool = False
+    cannot_level: frozenset[int] = frozenset()
+    """The accelerometers, by part, from whose readings gravity has been taken out."""
+
+
+class Locator:
+    def __init__(self, track: Track, system: RobotSystem) -> None:
+        self.track, self.system = track, system
+        self.state = Knowledge(system.given_pose, system.assumed)
+        self._learn()
+
+    def _learn(self, known: Iterable[str] = ()) -> None:
+        """Add to what is known, and have the loop stop at the parts that could tell the rest."""
+        self.state = self.state._replace(known=self.state.known.union(known))
+        for part in self.system.parts:
+            self.track.memory(part).is_watched = bool(part.sensor) and self._could_tell(part)
+
+    def forget(self, names: Iterable[str]) -> None:
+        self.state = self.state._replace(known=self.state.known.difference(names))
+        self._learn()
+
+    def _could_tell(self, part: Part) -> bool:
+        if self._levels(part):
+            return True
+        if not isinstance(part, Channel):
+            return False
+        if self._to_loosen(part):
+            return True
+        if part.kind is sensing.WORLD_VELOCITY:
+            return "yaw" not in self.state.known
+        return part.anchors and not self._fixed_by(part, part.observes) <= self._settled()
+
+    def _levels(self, part: Part) -> bool:
+        is_tilted = not self.system.robot.is_planar and self.state.known.isdisjoint(_TILT)
+        return part.levels and is_tilted and part.index not in self.state.cannot_level
+
+    def _to_loosen(self, channel: Channel) -> frozenset[str]:
+        return self.state.assumed & channel.observes | channel.loosens - self.state.known
+
+    def _settled(self) -> frozenset[str]:
+        return self.state.known - {"yaw"} if self.state.heading_is_guessed else self.state.known
+
+    def _fixed_by(self, channel: Channel, names: Iterable[str]) -> set[str]:
+        return set(names) if channel.sensor in self.system.compasses else set(names) - {"yaw"}
+
+    def present(self, measurement: Measurement) -> set[str]:
+        """Name the parts of the pose that this measurement fixes."""
+        channel = measurement.channel
+        if channel.kind is not sensing.POSE:
+            return set(channel.observes)
+        values = zip(channel.fields, measurement.value, strict=True)
+        return self._fixed_by(channel, (name for name, z in values if not math.isnan(z)))
+
+    def look(self) -> None:
+        """Take from the row at hand what nothing has told yet."""
+        track, part = self.track, self.track.part
+        if self._levels(part):
+            self._level(part)
+        if not isinstance(part, Channel):
+            return
+        if names := sorted(self._to_loosen(part)):
+            track.restart_named(
+                names, track.moments_of(names)[0], self.system.vague_variances(names)
+            )
+            self.state = self.state._replace(assumed=self.state.assumed - part.observes)
+            self._learn(part.loosens)
+        measurement = track.measurement()
+        if part.kind is sensing.WORLD_VELOCITY:
+            self.anchor(measurement, set())
+        elif part.anchors:
+            self.anchor(measurement, self.present(measurement) - self._settled())
+
+    def anchor(self, measurement: Measurement, adopted: set[str]) -> None:
+        track, system, kind = self.track, self.system, measurement.channel.kind
+        is_located = kind is sensing.WORLD_VELOCITY or {"px", "py"} <= adopted
+        seeks_heading = is_located and "yaw" in system.sought - self.state.known - adopted
+        if not adopted and not seeks_heading:
+            return
+        starts = [track.moments()] if "yaw" in adopted else track.hypotheses()[0]
+        starts = starts[:1] if seeks_heading or kind is sensing.DISTANCE else starts
+        tries = seeks_heading and system.finds_heading
+        track.replace(
+            [
+                h
+                for s in starts
+                for h in anchoring.hypotheses(system, s, measurement, adopted, tries)
+            ]
+        )
+        is_guessed = tries or (self.state.heading_is_guessed and "yaw" not in adopted)
+        self.state = self.state._replace(heading_is_guessed=is_guessed)
+        self._learn([*adopted, *["yaw"] * tries])
+        if tries or not adopted.issubset(_TILT):
+            self._untie_sources(kept=track.part.sensor)
+
+    def tie_source(self) -> None:
+        """Put a source's frame where its present pose is the estimate's."""
+        track, row = self.track, Row(self.track.row)
+        pose, memory = Posed(track.part.arguments_of(track.row)), track.memory(track.part)
+        assert isinstance(memory, PoseMemory)
+        base = Transform(*self.system.robot.pose(track.filter.mean))
+        sensor = base.then(Transform(row.position, row.second))
+        origin = sensor.then(Transform(pose.position, pose.attitude).inverse())
+        memory.origin_position, memory.origin_rotation = origin
+        memory.has_origin = memory.is_origin_new = True
+
+    def _untie_sources(self, kept: str = "") -> None:
+        """Have sources be tied anew, apart from the one through which the robot was just placed."""
+        for part in self.system.parts:
+            if isinstance(memory := self.track.memory(part), PoseMemory) and part.sensor != kept:
+                memory.has_origin = False
+
+    def end_search_if_agreed(self) -> None:
+        whole, within = self.track.moments(), self.track.variances_within_hypotheses()
+        across, index = whole.covariance.diagonal(), self.system.space.index
+        place, yaw = [index("px"), index("py")], index("yaw")
+        is_one_place = across[place].sum() < 2 * within[place].sum()
+        if is_one_place and across[yaw] < max(_ONE_HEADING**2, 1.5 * within[yaw]):
+            self.track.replace([whole])
+            self.state = self.state._replace(heading_is_guessed=False)
+            self._learn()
+
+    def _level(self, part: Part) -> None:
+        """Take roll and pitch from an accelerometer's sample, in the base's axes."""
+        track, robot = self.track, self.system.robot
+        values, is_channel = part.values_of(track.row), isinstance(part, Channel)
+        if is_channel and not part.arguments_of(track.row).any():
+            self.state = self.state._replace(cannot_level=self.state.cannot_level | {part.index})
+            self._learn()
+            return
+        x, y, z = force = rot.triple_at(values, 0) if is_channel else ImuSample(values).force
+        if not 0.5 < rot.length(force) / robot.gravity < 2:
+            return
+        tilt = math.atan2(y, z), math.atan2(-x, math.hypot(y, z))
+        coordinates, block = list(map(robot.space.index, _TILT)), LEVELLING_SIGMA**2 * np.eye(2)
+        if track.now.is_seeking:
+            found, weights = track.hypotheses()
+            for mean, covariance in found:
+                RigidState(mean).attitude = from_euler(*tilt, rot.heading(robot.pose(mean)[1]))
+                anchoring.loosen(covariance, coordinates, block)
+            track.replace(found, weights)
+        else:
+            attitude = from_euler(*tilt, rot.heading(robot.pose(track.filter.mean)[1]))
+            stored = RigidState.place("attitude") + np.arange(len(attitude))
+            track.restart(stored, np.array(attitude), np.array(coordinates), block)
+        self._learn(_TILT)
+
+    def take_given_pose(self) -> None:
+        """Put the robot where the row at hand says; its calibration stays."""
+        track, system, one = self.track, self.system, self.track.moments()
+        given = GivenPose(track.part.values_of(track.row))
+        anchoring.release_floating_states(system, one)
+        system.robot.set_attitude(*one, given.attitude)
+        used = [index for index, name in enumerate(fields.POSE) if system.robot.has(name)]
+        size = 2 if system.robot.is_planar else 3
+        one.mean[:size] = given.position[:size]
+        covariance = np.reshape(given.covariance, (6, 6))[np.ix_(used, used)]
+        anchoring.loosen(one.covariance, list(range(len(used))), covariance)
+        track.replace([one])
+        self.state = self.state._replace(heading_is_guessed=False)
+        self._learn(fields.POSE)
+        self._untie_sources()

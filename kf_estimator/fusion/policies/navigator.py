@@ -1,0 +1,142 @@
+"""A track with its policies: it runs the loop, and hands each stop to the one that decides it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from kf_estimator.core.arrays import NO_MATRIX, Array
+from kf_estimator.fusion.estimate import Estimate, RobotEstimate
+from kf_estimator.fusion.policies import coasting, standing
+from kf_estimator.fusion.policies.locating import Knowledge, Locator
+from kf_estimator.fusion.policies.recovery import Doubts, Recovery
+from kf_estimator.fusion.problems import Finding, Problem
+from kf_estimator.fusion.rows import Row
+from kf_estimator.fusion.sensors.parts import Channel
+from kf_estimator.fusion.settings import SECOND
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking import state
+from kf_estimator.fusion.tracking.track import Snapshot, Track
+from kf_estimator.models.layouts import Command
+
+_GO_ON = -1
+
+
+class Checkpoint(NamedTuple):
+    track: Snapshot
+    policies: tuple[Knowledge, Doubts] | None
+
+
+class Navigator:
+    """For a user's own model, which has no pose to find and no motion to stop."""
+
+    def __init__(self, system: System) -> None:
+        self.track = Track(system)
+        self._decisions: dict[int, Callable[[], object]] = {
+            state.DEADLINE: self.track.take_expired,
+            state.LONG_GAP: self._skip_gap,
+            state.FAILURE: self._explain_failure,
+        }
+
+    def take(self, rows: Array, records: Array, start: int, end: int, until: int = 0) -> None:
+        """Fuse these rows and write their records; then predict `until` a later stamp."""
+        while stop := self.track.run(rows, records, start, end, until):
+            if decide := self._decisions.get(stop):
+                decide()
+            start = _GO_ON
+
+    def advance(self, stamp: int) -> None:
+        self.take(NO_MATRIX, NO_MATRIX, _GO_ON, 0, stamp)
+
+    def _skip_gap(self) -> None:
+        now = self.track.now
+        self.advance(now.stamp + 60 * SECOND)  # by now all is stale, and at rest
+        now.stamp = Row(self.track.row).stamp
+
+    def _explain_failure(self) -> None:
+        self.track.remark(Problem.MODEL_ERROR, self.track.why_failed(in_update=True))
+
+    def failure(self) -> Finding | None:
+        """Say why the last prediction could not be made."""
+        if not self.track.now.failed_step:
+            return None
+        return Finding(Problem.MODEL_ERROR, self.track.why_failed(in_update=False))
+
+    def estimate(self) -> Estimate:
+        return self.estimate_maker()(*self.track.filter.moments())
+
+    def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
+        """Return what makes the present estimate from a mean and a covariance."""
+        return functools.partial(Estimate, self.track.now.stamp, self.track.system)
+
+    def adopt_system(self, system: System) -> None:
+        self.track.adopt_system(system)
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self.track.snapshot(), self._policies())
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self.track.restore(checkpoint.track)
+        self._set_policies(checkpoint.policies)
+
+    def become_preview_of(self, other: Navigator) -> None:
+        self.track.become_preview_of(other.track)
+        self._set_policies(other._policies())
+
+    def _policies(self) -> tuple[Knowledge, Doubts] | None:
+        return None
+
+    def _set_policies(self, policies: tuple[Knowledge, Doubts] | None) -> None:
+        pass
+
+
+class RobotNavigator(Navigator):
+    def __init__(self, system: RobotSystem) -> None:
+        super().__init__(system)
+        track, self._system = self.track, system
+        self._locator = locator = Locator(track, system)
+        self._recovery = recovery = Recovery(track, system, locator)
+        self._decisions |= {
+            state.DEADLINE: lambda: coasting.do_without(track, self._system, track.take_expired()),
+            state.RETURN: recovery.resume,
+            state.DOUBT: recovery.judge,
+            state.WATCHED: self._look,
+            state.ORIGIN: locator.tie_source,
+            state.SEARCH: locator.end_search_if_agreed,
+            state.GIVEN: locator.take_given_pose,
+            state.STAND: lambda: standing.stand(track, self._system),
+            state.WAKE: lambda: standing.wake(track, self._system),
+            state.CONTRADICTION: lambda: standing.wake(track, self._system),
+        }
+
+    def _look(self) -> None:
+        part = self.track.part
+        places_robot = isinstance(part, Channel) and part.anchors and "px" in part.observes
+        if places_robot and self.track.heard(part.sensor).is_stale:
+            self._recovery.return_from_outage()
+        self._locator.look()
+
+    def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
+        now, inputs = self.track.now, self.track.inputs.copy()
+        if now.standing_by != state.NOBODY:
+            Command(inputs).is_active = False
+        unknown = self._system.sought - self._locator.state.known
+        return functools.partial(RobotEstimate, now.stamp, self._system, inputs, unknown)
+
+    def adopt_system(self, system: System) -> None:
+        assert isinstance(system, RobotSystem)
+        super().adopt_system(system)
+        self._system = self._locator.system = self._recovery.system = system
+
+    def _policies(self) -> tuple[Knowledge, Doubts]:
+        return self._locator.state, self._recovery.state
+
+    def _set_policies(self, policies: tuple[Knowledge, Doubts] | None) -> None:
+        assert policies is not None
+        self._locator.state, self._recovery.state = policies
+
+
+def navigator_for(system: System) -> Navigator:
+    return RobotNavigator(system) if isinstance(system, RobotSystem) else Navigator(system)

@@ -1,0 +1,31 @@
+"""Standing still: freezing the pose, and waking. `tracking.watches` tells when."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking.track import Track
+
+
+def stand(track: Track, system: RobotSystem) -> None:
+    """Freeze the pose, so that a gyro reads only its bias; unless the robot seems to move."""
+    states = system.robot.moving_states
+    values, variances = track.moments_of([name for name in states if name[0] != "a"])
+    slack = 0.05 + track.part.still_below + np.minimum(3 * np.sqrt(variances), 0.3)
+    if track.now.is_started and (np.abs(values) < slack).all():
+        if system.robot.is_inertial:  # what velocity is left tells of tilt and position
+            track.constrain(system.zero_velocity)
+        track.stand(track.part.sensor)
+        track.restart_named(states, np.zeros(len(states)), np.zeros(len(states)))
+    else:
+        track.now.woke_at = track.now.stamp
+
+
+def wake(track: Track, system: RobotSystem) -> None:
+    period = track.heard(track.standing_by).period
+    track.stand("")
+    track.now.woke_at = track.now.stamp
+    names, sigmas = system.robot.moving_states, system.noise_sigmas
+    variances = [(sigmas[name] > 0) * max(sigmas[name] ** 2 * period, 0.1**2) for name in names]
+    track.restart_named(names, np.zeros(len(names)), np.array(variances))

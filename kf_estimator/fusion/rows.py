@@ -1,0 +1,106 @@
+"""What passes from the sensors to the loop, and from the loop to health, the report and tuning.
+
+A reading is one row for each of its sensor's parts, and the loop writes one record for each row.
+Both are rows of a table of plain numbers.
+"""
+
+from __future__ import annotations
+
+from kf_estimator.core.arrays import Indices
+from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.native import Layout, Stamp, Struct
+from kf_estimator.core.rotations import Quaternion, Triple
+
+# What a part is: a measurement; an input from now on; an input that covers the time up to now; or
+# a pose that the operator gives.
+MEASUREMENT, INPUT, SAMPLE, GIVEN_POSE = range(4)
+
+# What a part's `shape` makes of a row.
+SHAPED, NOTHING_YET, NEEDS_ORIGIN = range(3)
+
+FUSED = -1
+
+
+class Row(Layout):
+    """The stated covariance, the values and the model's arguments follow."""
+
+    stamp: Stamp
+    part: int
+    problem: int
+    """The code of why its sensor could make nothing of it, or zero."""
+    is_withheld: bool
+    """Whether it is only compared with the estimate, as a test of that."""
+    noise_factor: float
+    position: Triple
+    """The sensor's, on the base."""
+    first: Quaternion
+    second: Quaternion
+    """What turns the first and the second three axes of the stated covariance into those fused."""
+
+
+class Record(Layout):
+    """The filter's own record follows, then the measured values and their noise's variances."""
+
+    is_fused: bool
+    has_update: bool
+    problem: int
+    """The code of why it was refused, or zero."""
+    flaw: int
+    """The code of what was wrong with it though it was tried, or zero."""
+    flawed_axes: int
+    """A bit for each."""
+    has_jumped: bool
+    was_seeking: bool
+    verdict: int
+    """On a reading's last row: FUSED if any part was, else the last problem."""
+
+
+class Memory(Layout):
+    """What the track keeps for a part, and rewinds. A part that needs more declares a subclass."""
+
+    is_watched: bool
+    """Whether a policy wants to see its next measurement first."""
+    is_in_doubt: bool
+    """Whether one wants to see its next update, even if that is accepted."""
+    has_jumped: bool
+    is_travelling: bool
+    travel_start: Stamp
+
+
+class GivenPose(Layout):
+    """The values of a row that puts the robot somewhere."""
+
+    position: Triple
+    attitude: Quaternion
+    covariance: tuple[(float,) * 36]  # type: ignore[valid-type]
+
+
+class NativePart(Struct):
+    """A part of a sensor's message, as the loop sees it."""
+
+    role: int
+    sensor: int
+    is_first: int
+    is_last: int
+    timeout: float
+    starts_estimate: int
+
+    stated: int  # how many numbers a row holds of each
+    values: int
+    arguments: int
+    used: Indices  # the values that are measured, or the inputs that they are
+    still_below: float
+    still_values: int
+
+    shape: int  # a routine that finishes a row from the part's memory, or zero
+    noise: int  # the address of its noise rule, or zero if the model keeps its own
+    model: NativeModel
+    ungated: NativeModel
+    is_mounted: int
+    places_robot: int
+    limit: float
+    travel_places: Indices
+    travel_coordinates: Indices
+
+
+ROW_HEAD, RECORD_HEAD = Row.WIDTH, Record.WIDTH

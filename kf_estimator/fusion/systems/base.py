@@ -1,0 +1,200 @@
+"""From settings to models: the states, the process, the prior, the sensors and the filter."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from kf_estimator import core
+from kf_estimator.core.arrays import Array, covariance_fault
+from kf_estimator.core.filters.extended import require_linear
+from kf_estimator.core.spaces import MAX_DIMENSION
+from kf_estimator.fusion.rows import NativePart
+from kf_estimator.fusion.sensors import calibration
+from kf_estimator.fusion.sensors.base import Sensor, Surroundings
+from kf_estimator.fusion.sensors.generic import GenericSensor
+from kf_estimator.fusion.sensors.parts import Channel, Part
+from kf_estimator.fusion.settings import (
+    MAX_SENSORS,
+    OTHERS,
+    ConfigError,
+    Settings,
+    for_field,
+    suggest,
+)
+from kf_estimator.models.custom import Model
+from kf_estimator.models.fields import GROUP_OF
+
+
+class System:
+    """Everything about an estimator that readings do not change."""
+
+    default_alpha, is_centred = 1.0, False
+
+    def __init__(self, config: Settings, surroundings: Surroundings) -> None:
+        if not 0 < len(config.sensors) <= MAX_SENSORS:
+            raise ConfigError("sensors", f"give 1 to {MAX_SENSORS}, not {len(config.sensors)}")
+        self.config, self.surroundings = config, surroundings
+        self.sensors: dict[str, Sensor] = {}
+        self.input_size, self.input_sensor = 0, ""
+
+    def _assemble(self, system: core.Augmentation, order: Sequence[Sensor]) -> None:
+        def add_states(sensor: Sensor) -> None:
+            calibration.add_states(system, sensor.name, sensor.priors)
+
+        self._for_each(order, add_states)
+        self._adapt_process(system)
+        self._for_each(order, lambda sensor: sensor.attach(system))
+        self.process, self.mean, self.covariance = system.process, system.mean, system.covariance
+        self.space = system.process.space
+        self.processes = [self.process]
+        """By `tracking.state.MOVING` and those after it."""
+
+    def _lay_out(self, *sensorless: Part) -> None:
+        """Give each part its number, and the tables their widths."""
+        owned = [(name, part) for name, sensor in self.sensors.items() for part in sensor.parts]
+        self.channels = [part for _, part in owned if isinstance(part, Channel)]
+        owned += [("", part) for part in sensorless]
+        self.parts = [part for _, part in owned]
+        self.row_width = max(part.row_width for part in self.parts)
+        self.record_width = max(part.record_width for part in self.parts)
+        self.memory_width = max(part.memory.WIDTH for part in self.parts)
+        for index, (name, part) in enumerate(owned):
+            part.take_place(name, index, self.row_width)
+        self.numbers = {name: number for number, name in enumerate([*self.sensors, ""])}
+        # The inertial model's IMU goes first among equal stamps, since it covers the time before.
+        ranked = sorted(self.sensors, key=lambda name: (name != self.input_sensor, name))
+        self.ranks = {name: rank for rank, name in enumerate(ranked)}
+
+    def channel(self, index: int) -> Channel:
+        part = self.parts[index]
+        assert isinstance(part, Channel)
+        return part
+
+    @functools.cached_property
+    def native_parts(self) -> list[NativePart]:
+        """The parts as the loop sees them. Asking for them compiles, or loads, their models."""
+        return [self._native_part(part) for part in self.parts]
+
+    def _native_part(self, part: Part) -> NativePart:
+        native = part.native(self.process.domain).replace(sensor=self.numbers[part.sensor])
+        if (sensor := self.sensors.get(part.sensor)) is None:
+            return native
+        return native.replace(
+            is_first=part is sensor.parts[0],
+            is_last=part is sensor.parts[-1],
+            timeout=sensor.settings.timeout,
+            starts_estimate=sensor.starts_estimate,
+        )
+
+    def _adapt_process(self, system: core.Augmentation) -> None:
+        """Let the process read the sensors' states."""
+
+    def _for_each(self, sensors: Sequence[Sensor], step: Callable[[Sensor], None]) -> None:
+        for sensor in sensors:
+            try:
+                step(sensor)
+            except ConfigError:
+                raise
+            except ValueError as error:
+                hint = (
+                    f"; at most {MAX_DIMENSION} states fit" if "coordinates" in str(error) else ""
+                )
+                raise ConfigError(f"sensors.{sensor.name}", f"{error}{hint}") from None
+
+    def _check_states(self, names: Sequence[str]) -> None:
+        config = self.config
+        grouped = [*names, OTHERS, *(GROUP_OF[name] for name in names if name in GROUP_OF)]
+        for key in (
+            "process_noise",
+            "initial_sigma",
+            "initial_state",
+            "process_correlation",
+            "initial_correlation",
+        ):
+            given = getattr(config, key)
+            known = grouped if key in ("process_noise", "initial_sigma") else names
+            pairs = given.items() if isinstance(given, Mapping) else ()
+            for name in (n for k, v in pairs for n in (k, *(v if isinstance(v, Mapping) else ()))):
+                if name not in known:
+                    problem = f"{config.model} has no such state; {suggest(name, known)}"
+                    raise ConfigError(f"{key}.{name}", problem)
+
+    def _correlated(self, key: str, names: Sequence[str], sigmas: Sequence[float]) -> Array:
+        correlation = np.eye(len(names))
+        for first, others in getattr(self.config, key).items():
+            for second, value in others.items():
+                i, j = names.index(first), names.index(second)
+                correlation[i, j] = correlation[j, i] = value if i != j else 1.0
+        if fault := covariance_fault(correlation):
+            raise ConfigError(key, f"the matrix {fault}")
+        return correlation * np.outer(sigmas, sigmas)
+
+    def new_filter(self, mean: Array, covariance: Array) -> core.Filter:
+        config, start = self.config, (self.process, mean, covariance)
+        try:
+            if config.filter in ("ukf", "srukf"):
+                is_plain = config.filter == "ukf"
+                kind = (
+                    core.UnscentedKalmanFilter if is_plain else core.SquareRootUnscentedKalmanFilter
+                )
+                points = core.ScaledPoints(
+                    config.alpha or self.default_alpha, config.beta, config.kappa
+                )
+                return kind(*start, points=points, centred=self.is_centred)
+            if config.filter == "kf":
+                for channel in self.channels:
+                    require_linear(channel.model)
+                return core.KalmanFilter(*start)
+            if config.filter == "grid":
+                return core.GridFilter(*start, cells=config.cells)
+            if config.filter == "pf":
+                return self._particle_filter(mean, covariance)
+            order, iterations = {"ekf": (1, 1), "ekf2": (2, 1), "iekf": (1, 10)}[config.filter]
+            return core.ExtendedKalmanFilter(*start, order=order, iterations=iterations)
+        except ValueError as error:
+            raise ConfigError(
+                "filter", f"{config.filter} cannot serve {config.model}: {error}"
+            ) from None
+
+    def _particle_filter(self, mean: Array, covariance: Array) -> core.Filter:
+        count, seed = self.config.particles or 2000, self.config.seed
+        return core.ParticleFilter(
+            self.process, mean, covariance, particles=count, roughening=0.05, seed=seed
+        )
+
+
+class CustomSystem(System):
+    """A user's own model, with generic sensors."""
+
+    def __init__(self, config: Settings, surroundings: Surroundings, model: Model) -> None:
+        super().__init__(config, surroundings)
+        process, space = model.process, model.process.space
+        self._check_states(space.names)
+        self.input_size = len(model.inputs)
+        for name, settings in config.sensors.items():
+            if settings.type != "generic":
+                raise ConfigError(f"sensors.{name}.type", "your own model takes generic sensors")
+            self.sensors[name] = GenericSensor(name, config, surroundings, process.domain[1], model)
+
+        mean = model.mean.copy()
+        for name, value in config.initial_state.items():
+            mean[space.stored_index(name)] = value
+        covariance = self._overridden(model.covariance, "initial_sigma", space.names)
+        if config.process_noise is not None:
+            if not process.is_additive:
+                raise ConfigError("process_noise", "the model takes its noise as an argument")
+            process = process.with_noise(
+                self._overridden(process.noise, "process_noise", space.names)
+            )
+        self._assemble(core.Augmentation(process, mean, covariance), list(self.sensors.values()))
+        self._lay_out()
+
+    def _overridden(self, matrix: Array, key: str, names: Sequence[str]) -> Array:
+        sigmas = np.array([for_field(getattr(self.config, key), name, np.nan) for name in names])
+        kept = np.isnan(sigmas)
+        correlations = "initial_correlation" if key == "initial_sigma" else "process_correlation"
+        given = self._correlated(correlations, names, np.nan_to_num(sigmas).tolist())
+        return matrix * np.outer(kept, kept) + given

@@ -1,0 +1,1 @@
+"""The one loop that takes rows to records, and the track that it changes."""

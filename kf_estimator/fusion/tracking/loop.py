@@ -1,0 +1,260 @@
+"""The loop: it takes rows in order, predicts, updates, gates, and writes a record for each.
+
+A row goes through the stages below. When one needs a decision the loop returns why, and the next
+call takes up the row where it stopped.
+
+A part's `shape` is a routine (head, stated, values, arguments, memory, the sensor's period). It
+finishes the loop's own copy of a row from what the part remembers.
+"""
+
+from __future__ import annotations
+
+import math
+
+from kf_estimator.core.linalg import assign, fill
+from kf_estimator.core.native import Matrix, Vector, call, flat, inner, kernel
+from kf_estimator.core.results import WEIGHT
+from kf_estimator.fusion.problems import Problem
+from kf_estimator.fusion.rows import (
+    FUSED,
+    GIVEN_POSE,
+    INPUT,
+    MEASUREMENT,
+    NEEDS_ORIGIN,
+    NOTHING_YET,
+    RECORD_HEAD,
+    ROW_HEAD,
+    SAMPLE,
+    Memory,
+    NativePart,
+    Record,
+    Row,
+)
+from kf_estimator.fusion.sensors.noise import MOST_FLAWED_AXES, Flaw, NoiseRule
+from kf_estimator.fusion.settings import SECOND
+from kf_estimator.fusion.tracking import state, steps, watches
+from kf_estimator.fusion.tracking.state import FINISHED, NOBODY, Heard, NativeTrack, Now
+
+LONGEST_GAP = 3600 * SECOND
+_CONSTRAINT_PERIOD = SECOND // 10
+_ROTATIONS = Row.place("first")
+_BAD_VALUE, _GATE, _MODEL_ERROR = (
+    Problem.BAD_VALUE.code,
+    Problem.GATE.code,
+    Problem.MODEL_ERROR.code,
+)
+
+
+@inner
+def _advance(track: NativeTrack, stamp: int) -> int:
+    """Predict to a stamp. Long gaps go by whole seconds, so that part of one can be kept."""
+    now = Now(track.now)
+    while now.stamp < stamp:
+        deadline = watches.expire(track, now.stamp)
+        if deadline == now.stamp:
+            return state.DEADLINE
+        end = min(stamp, now.stamp + SECOND, deadline)
+        dt = (end - now.stamp) / SECOND
+        now.failed_step = dt if steps.predict(track, dt) else 0.0
+        now.stamp, now.time = end, now.time + dt
+    return FINISHED
+
+
+@inner
+def _take_input(track: NativeTrack, part: NativePart, record: Record, values: Vector) -> None:
+    for k in range(len(values)):
+        track.inputs[part.used[k]] = values[k]
+    record.is_fused = True
+
+
+@inner
+def _prepare(track: NativeTrack, part: NativePart, record: Record, values: Vector) -> int:
+    """Do what must precede the prediction to the row's stamp."""
+    if part.role == SAMPLE:
+        _take_input(track, part, record, values)
+    if not part.still_below:
+        return FINISHED
+    now, heard = Now(track.now), Heard(track.heard[part.sensor])
+    return watches.observe_stillness(now, heard, part, Row(track.row).stamp, values)
+
+
+@inner
+def _shape(track: NativeTrack, part: NativePart, record: Record, values: Vector) -> int:
+    now, row, memory = Now(track.now), track.row, track.memories[Row(track.row).part]
+    now.has_measurement = part.role == MEASUREMENT
+    if part.role == GIVEN_POSE:
+        return state.GIVEN
+    if part.role == INPUT:
+        _take_input(track, part, record, values)
+    if part.shape:
+        start, period = ROW_HEAD + part.stated, Heard(track.heard[part.sensor]).period
+        given = row[ROW_HEAD:start], values, row[start + part.values :]
+        made = call(part.shape, row, *given, memory, period)
+        if made == NEEDS_ORIGIN:
+            return state.ORIGIN
+        record.has_jumped = Memory(memory).has_jumped
+        if made == NOTHING_YET:
+            now.has_measurement, record.is_fused = False, True
+    if part.still_below and now.standing_by == part.sensor:
+        # Its zeros say that it stands, and nothing of its bias in motion.
+        now.has_measurement, record.is_fused = False, True
+    return FINISHED
+
+
+@inner
+def _measure(track: NativeTrack, part: NativePart, numbers: Vector, values: Vector) -> int:
+    """Make z, u and the model's noise from the row."""
+    row, record, size = Row(track.row), Record(numbers), len(part.used)
+    rule, noise, count = NoiseRule(part.noise), part.model.noise, len(track.inputs)
+    if part.noise:
+        call(rule.apply, rule, track.row[_ROTATIONS : ROW_HEAD + part.stated])
+        for i in range(size * size):
+            flat(noise)[i] = row.noise_factor * flat(rule.covariance)[i]
+        record.flaw, record.flawed_axes = Flaw(rule.flaw).problem, Flaw(rule.flaw).axes
+    measured, impossible, possible = numbers[RECORD_HEAD + 4 + size + size * size :], 0, 0
+    for k in range(size):
+        is_wanted = not (part.noise and rule.left_out[k])
+        measured[k] = track.z[k] = values[part.used[k]] if is_wanted else math.nan
+        measured[size + k] = noise[k, k] if k < len(noise) else math.nan
+        if abs(measured[k]) < part.limit:
+            possible += 1
+        elif is_wanted:
+            track.z[k], impossible = math.nan, impossible | 1 << min(k, MOST_FLAWED_AXES)
+    if impossible:
+        record.flaw, record.flawed_axes = _BAD_VALUE, impossible
+        if not possible:
+            record.problem, Now(track.now).has_measurement = _BAD_VALUE, False
+            return FINISHED
+    assign(track.u, track.inputs)
+    if part.is_mounted:
+        track.u[count], track.u[count + 1], track.u[count + 2] = row.position
+        start = ROW_HEAD + part.stated + part.values
+        assign(track.u[count + 3 :], track.row[start : start + part.arguments])
+    is_back = part.places_robot and Heard(track.heard[part.sensor]).is_stale
+    is_watched = is_back or Memory(track.memories[row.part]).is_watched
+    return state.WATCHED if is_watched and not row.is_withheld else FINISHED
+
+
+@inner
+def _update(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
+    now, row, record, size = Now(track.now), Row(track.row), Record(numbers), len(part.used)
+    is_trial = row.is_withheld or now.standing_by != NOBODY
+    was_forced, now.is_forced = now.is_forced, False
+    if is_trial:
+        steps.keep(track)
+    if steps.update(track, part, row.part, was_forced):
+        record.problem = _MODEL_ERROR
+        return state.FAILURE
+    if is_trial and (row.is_withheld or watches.refutes_standing(track.update)):
+        steps.undo(track)
+        if not row.is_withheld:
+            return state.CONTRADICTION
+    assign(numbers[RECORD_HEAD:], track.update[: 4 + size + size * size])
+    record.has_update, record.is_fused = True, track.update[WEIGHT] > 0.0 or row.is_withheld
+    record.problem = 0 if record.is_fused else _GATE
+    is_in_doubt = not record.is_fused or Memory(track.memories[row.part]).is_in_doubt
+    return state.DOUBT if is_in_doubt and not (was_forced or row.is_withheld) else FINISHED
+
+
+@inner
+def _constrain(track: NativeTrack, index: int, record: Record) -> bool:
+    """Fuse a measurement of zero that comes from no sensor, and say whether that could be done."""
+    fill(track.z, 0.0)
+    fill(track.u, 0.0)
+    assign(track.u, track.inputs)
+    if steps.update(track, NativePart(track.parts[index]), index, False):
+        record.flaw = _MODEL_ERROR
+        return False
+    return True
+
+
+@inner
+def _learn_from_standing(track: NativeTrack, period: float, record: Record) -> int:
+    """Have the inertial model's sample, which should be gravity alone, correct its biases."""
+    noise = NativePart(track.parts[track.stillness]).model.noise
+    for i in range(len(noise)):
+        noise[i, i] = track.stillness_noise[i] / period + 1e-12
+    steps.keep(track)
+    if _constrain(track, track.stillness, record) and watches.refutes_standing(track.update):
+        steps.undo(track)
+        return state.WAKE
+    return FINISHED
+
+
+@inner
+def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
+    now, row = Now(track.now), Row(track.row)
+    if len(part.travel_places) and not row.problem:
+        steps.restart_travel(track, part, row.part)
+        memory = Memory(track.memories[row.part])
+        memory.is_travelling, memory.travel_start = True, row.stamp
+    if now.verdict != FUSED and (record.is_fused or record.problem):
+        now.verdict = FUSED if record.is_fused else record.problem
+    if not part.is_last:
+        return FINISHED
+    record.verdict, now.verdict = now.verdict, 0
+    if record.verdict == FUSED:
+        now.is_started = now.is_started or part.starts_estimate != 0
+        watches.hear(Heard(track.heard[part.sensor]), part, row.stamp)
+    if row.stamp < now.next_constraint or not now.is_started:
+        return FINISHED
+    now.next_constraint = row.stamp + _CONSTRAINT_PERIOD
+    if track.side_slip and now.standing_by == NOBODY:
+        _constrain(track, track.side_slip, record)
+    return state.SEARCH if now.is_seeking else FINISHED
+
+
+@inner
+def _stage(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
+    now, row, record = Now(track.now), Row(track.row), Record(numbers)
+    heard, stage = Heard(track.heard[part.sensor]), now.stage
+    is_back = part.is_first and part.starts_estimate and row.stamp > heard.deadline
+    if stage == state.PREDICTING or (stage == state.ARRIVING and is_back):
+        if stage == state.PREDICTING and row.problem and part.role == SAMPLE:
+            return FINISHED
+        return _advance(track, row.stamp) or (state.RETURN if stage == state.ARRIVING else FINISHED)
+    if stage == state.CLOSING:
+        return _close(track, part, record)
+    if row.problem:
+        return FINISHED
+    if stage == state.WATCHING and part.role == SAMPLE:
+        return state.WATCHED if Memory(track.memories[row.part]).is_watched else FINISHED
+    values = track.row[ROW_HEAD + part.stated :][: part.values]
+    if stage == state.PREPARING:
+        return _prepare(track, part, record, values)
+    if stage == state.SHAPING:
+        return _shape(track, part, record, values)
+    if stage == state.MEASURING and now.has_measurement:
+        return _measure(track, part, numbers, values)
+    if stage == state.UPDATING and now.has_measurement:
+        return _update(track, part, numbers)
+    if stage == state.UPDATING and part.role == SAMPLE and now.standing_by != NOBODY:
+        return _learn_from_standing(track, heard.period, record)
+    return FINISHED
+
+
+@kernel
+def run(track: NativeTrack, rows: Matrix, records: Matrix, start: int, end: int, until: int) -> int:
+    """Take the rows from `start`, or if that is negative go on; then predict `until` a stamp."""
+    now, row = Now(track.now), Row(track.row)
+    if start >= 0:
+        now.cursor = start
+    while now.cursor < end:
+        numbers = records[now.cursor]
+        if now.stage == state.NEW:
+            assign(track.row, rows[now.cursor])
+            fill(numbers[:RECORD_HEAD], 0.0)
+            Record(numbers).problem, Record(numbers).was_seeking = row.problem, now.is_seeking
+            row.is_withheld = row.is_withheld and not now.is_seeking
+            now.stage = state.ARRIVING
+            if not now.is_started:
+                now.stamp = row.stamp
+            elif row.stamp - now.stamp > LONGEST_GAP:
+                return state.LONG_GAP
+        while now.stage != state.DONE:
+            stop = _stage(track, NativePart(track.parts[row.part]), numbers)
+            now.stage += stop == FINISHED or stop > state.LAST_REPEATING_STOP
+            if stop != FINISHED:
+                return stop
+        now.cursor, now.stage = now.cursor + 1, state.NEW
+    return _advance(track, until) if now.is_started else FINISHED

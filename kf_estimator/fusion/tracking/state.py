@@ -1,0 +1,108 @@
+"""The numbers of a track: all that rows change, and the loop's working space."""
+
+from __future__ import annotations
+
+from kf_estimator.core.arrays import Indices
+from kf_estimator.core.filters.gaussian import Method
+from kf_estimator.core.native import Layout, Matrix, Stamp, Struct, Vector
+from kf_estimator.core.rotations import Triple
+
+NOBODY = -1
+NEVER = 2**63 - 1
+MOVING, STANDING, BLIND = range(3)  # a system's processes
+
+# Why the loop stops. After the first three, it takes up the same stage of the row again.
+(
+    FINISHED,
+    DEADLINE,  # sensors have gone stale
+    ORIGIN,  # a source's frame must be tied to the world
+    CONTRADICTION,  # a measurement refutes that the robot stands; it was undone
+    LONG_GAP,  # the row comes an hour after the last
+    RETURN,  # its sensor was stale
+    WATCHED,  # a policy has asked to see it
+    STAND,
+    WAKE,
+    DOUBT,  # the gate rejected it, or has lately rejected its like
+    FAILURE,  # a model gave no number
+    SEARCH,  # the hypotheses may agree by now
+    GIVEN,  # the operator has given a pose
+) = range(13)
+LAST_REPEATING_STOP = CONTRADICTION
+
+# The stages of a row.
+NEW, ARRIVING, WATCHING, PREPARING, PREDICTING, SHAPING, MEASURING, UPDATING, CLOSING, DONE = range(
+    10
+)
+
+
+class Now(Layout):
+    stamp: Stamp
+    time: float
+    """The filter's, in seconds from its start."""
+    is_started: bool
+    is_hosted: bool
+    """Whether the filter is one that Python steps, and not the Gaussian one in `mean`."""
+    is_seeking: bool
+    """Whether several headings or places are being tried."""
+    standing_by: int
+    """The sensor that says the robot stands, or NOBODY."""
+    woke_at: Stamp
+    next_constraint: Stamp
+    failed_step: float
+    """The seconds of the last prediction, if it could not be made."""
+
+    cursor: int
+    stage: int
+    has_measurement: bool
+    is_forced: bool
+    """Whether the row is to pass its gate whatever it says."""
+    verdict: int
+    """Of the reading's parts so far."""
+
+
+class Heard(Layout):
+    """What is kept of each sensor."""
+
+    last: Stamp
+    deadline: Stamp
+    period: float
+    readings: int
+    is_stale: bool
+    has_just_expired: bool
+
+    still_count: int
+    still_since: Stamp
+    still_last: Stamp
+    still_first: Triple
+    still_second: Triple
+    """The running average of its values, while they are small."""
+
+
+class NativeTrack(Struct):
+    parts: Indices  # addresses, as are the processes
+    processes: Indices
+    side_slip: int  # the number of this part, or zero if there is none
+    stillness: int
+    stillness_noise: Vector  # variances at a period of one second
+    needs_input: int
+
+    method: Method
+    restart: int
+    host: int  # the function by which Python steps any other filter
+    journal: int  # a smoother's routine, or zero
+    journal_state: int
+
+    now: Vector
+    heard: Matrix
+    memories: Matrix
+    inputs: Vector
+    mean: Vector
+    spread: Matrix
+
+    row: Vector
+    z: Vector
+    u: Vector
+    update: Vector
+    kept_mean: Vector
+    kept_spread: Matrix
+    cross: Matrix
