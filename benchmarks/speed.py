@@ -6,7 +6,7 @@ python benchmarks/speed.py [node steps linear nonlinear particles replay tune la
 import importlib
 import sys
 
-from kf_estimator.startup import limit_blas_threads
+from kf_estimator.startup import prepare_process
 
 SECTIONS = {
     "node": ("node_speed", "rows"),
@@ -21,7 +21,7 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    limit_blas_threads()
+    prepare_process()
     if not set(sys.argv[1:]) <= set(SECTIONS):
         sys.exit(__doc__)
     print("| work | ours | beside | ours over theirs |\n|---|---|---|---|")

@@ -1,5 +1,6 @@
 """What every executable does before it imports a library, and how users call it."""
 
+import gc
 import os
 import shlex
 import shutil
@@ -9,6 +10,8 @@ from pathlib import Path
 
 def prepare_process() -> None:
     limit_blas_threads()
+    # Readings are many small tuples without cycles, which each collection would look through.
+    gc.set_threshold(50_000)
     # colcon's wrapper script sets this. pkg_resources, which an older numba imports, would then
     # insist on every library of the package, even those that this program does not use.
     vars(sys.modules["__main__"]).pop("__requires__", None)

@@ -167,8 +167,9 @@ class Estimator:
         assert self._now is not None
         navigator = self._extrapolated(stamp)
         if count := self._timeline.count_settled(self._now - self.history):
-            self._announce(batch := self._timeline.forget(count))
+            self._announce(batch := self._timeline.fused(count))
             self._books.enter(batch.rows, batch.records)
+            self._timeline.forget(count)
         if (failure := navigator.failure()) is not None:
             self.note(*failure)
         return navigator.estimate() if navigator.track.now.is_started else None

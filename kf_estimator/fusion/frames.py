@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -93,12 +94,17 @@ class _Edge(NamedTuple):
         )
 
 
+class Memo(dict[str, Transform]):
+    """A plain dict cannot be referred to weakly."""
+
+
 class FrameTree:
     """Transforms between named frames. A leading slash in a name is ignored, as in tf2."""
 
     def __init__(self) -> None:
         self._edges: dict[str, _Edge] = {}
         self._static_answers: dict[tuple[str, str], Transform] = {}
+        self._memos: weakref.WeakValueDictionary[int, Memo] = weakref.WeakValueDictionary()
         self.needs_moving_frames = False
         """Whether a lookup has failed or used /tf: only then is that busy topic worth reading."""
         self.keeps_history = False
@@ -120,7 +126,8 @@ class FrameTree:
             raise ValueError(f"there are more than {_MAX_FRAMES} frames")
         if stamp is None or edge is None or edge.parent != parent or not edge.stamps:
             self._edges[child] = _Edge(parent, [] if stamp is None else [stamp], [transform])
-            self._static_answers.clear()
+            for answers in (self._static_answers, *self._memos.values()):
+                answers.clear()
             return
         index = bisect.bisect_left(edge.stamps, stamp)
         end = index + (edge.stamps[index : index + 1] == [stamp])
@@ -156,6 +163,16 @@ class FrameTree:
         elif len(self._static_answers) < _MAX_FRAMES:
             self._static_answers[parent, child] = answer
         return answer
+
+    def is_fixed(self, parent: str, child: str) -> bool:
+        """Say whether a lookup that has just been made used static transforms alone."""
+        return (parent, child) in self._static_answers
+
+    def memo(self) -> Memo:
+        """Return a place for what follows from fixed transforms; it is emptied when one changes."""
+        memo = Memo()
+        self._memos[id(memo)] = memo
+        return memo
 
     def _path(self, frame: str) -> list[str]:
         path = [frame]

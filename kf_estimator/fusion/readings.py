@@ -14,6 +14,8 @@ from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion.settings import SECOND
 
 Covariance = tuple[float, ...] | None
+ABSENT = -1.0
+"""A covariance that starts with this says that an IMU has no such part."""
 
 
 class PoseReading(NamedTuple):
@@ -132,7 +134,7 @@ def header_of(message: object) -> tuple[int, str]:
 
 
 def is_absent(value: object, covariance: Covariance) -> bool:
-    return value is None or (covariance is not None and covariance[0] == -1)
+    return value is None or (covariance is not None and covariance[0] == ABSENT)
 
 
 def with_tuples(reading: AnyReading) -> AnyReading:

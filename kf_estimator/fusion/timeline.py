@@ -25,7 +25,7 @@ Event = tuple[Key, str, Reading | bytes, int | None]
 
 
 class Batch(NamedTuple):
-    """Rows with their records, and for each its event."""
+    """Rows with their records, and for each its event. The tables are soon overwritten."""
 
     events: list[Event]
     rows: Array
@@ -42,8 +42,11 @@ class Timeline:
         self.waiting: list[Event] = []
         """Those that are not yet rows. To add one, put it here and its key in `keys`."""
         self._events: list[Event] = []
-        self._rows = np.zeros((_ROWS_PER_CHECKPOINT, system.row_width))
-        self._records = np.zeros((_ROWS_PER_CHECKPOINT, system.record_width))
+        self._rows, self._records = (
+            np.zeros((0, system.row_width)),
+            np.zeros((0, system.record_width)),
+        )
+        self._grow(_ROWS_PER_CHECKPOINT)
         self._applied = self._rewound_to = 0
         self._recorded = 0
         """So many records hold. That is more than are applied after a look into the past."""
@@ -82,20 +85,26 @@ class Timeline:
         if not count:
             return 0
         due, self.waiting = self.waiting[:count], self.waiting[count:]
-        sensors, events, start, made = self._system.sensors, self._events, len(self._events), []
+        sensors, events, start = self._system.sensors, self._events, len(self._events)
+        made, size = bytearray(), self._rows.strides[0]
+        added: list[Event] = []
         for event in due:
             key, name, reading, _ = event
-            made.append(
-                reading if isinstance(reading, bytes) else sensors[name].rows(reading, key[0])
-            )
-        for event in due:  # only now, since a program's reading of the wrong shape raises above
-            events += (event,) * (len(sensors[event[1]].parts) if event[1] else 1)
+            rows = reading if isinstance(reading, bytes) else sensors[name].rows(reading, key[0])
+            made += rows
+            added += (event,) * (len(rows) // size)
+        events += added  # only now, since a program's reading of the wrong shape raises above
         if len(events) > len(self._rows):
-            self._rows, self._records = (
-                _grown(each, 2 * len(events)) for each in (self._rows, self._records)
-            )
-        self._rows[start : len(events)].ravel()[:] = np.frombuffer(b"".join(made))
+            self._grow(len(events) * 5 // 4)
+        self._row_bytes[start * size : len(events) * size] = made
         return self._merge(start) if start and events[start] < events[start - 1] else 0
+
+    def _grow(self, length: int) -> None:
+        tables = self._rows, self._records
+        self._rows, self._records = (
+            np.pad(each, [(0, length - len(each)), (0, 0)]) for each in tables
+        )
+        self._row_bytes = self._rows.data.cast("B")
 
     def _merge(self, start: int) -> int:
         """Move the rows from `start` on to their places among the earlier ones."""
@@ -132,9 +141,9 @@ class Timeline:
         preview.advance(stamp)
         return preview
 
-    def fused(self) -> Batch:
-        """Return what has been fused, and not yet forgotten."""
-        count = self._recorded
+    def fused(self, count: int | None = None) -> Batch:
+        """Return what has been fused and not yet forgotten, or the first rows of it."""
+        count = count or self._recorded
         return Batch(self._events[:count], self._rows[:count], self._records[:count])
 
     def count_settled(self, stamp: int) -> int:
@@ -147,18 +156,12 @@ class Timeline:
         )
         return next(settled, 0)
 
-    def forget(self, count: int) -> Batch:
-        """Drop and return as many rows as `count_settled` gave."""
+    def forget(self, count: int) -> None:
+        """Drop as many rows as `count_settled` gave."""
         events, size = self._events, len(self._events)
-        batch = Batch(events[:count], self._rows[:count].copy(), self._records[:count].copy())
-        self.keys.difference_update([event[0] for event in batch.events])
+        self.keys.difference_update([event[0] for event in events[:count]])
         for table in (self._rows, self._records):
             table[: size - count] = table[count:size]
         del events[:count]
         self._checkpoints = [(at - count, kept) for at, kept in self._checkpoints if at >= count]
         self._applied, self._recorded = self._applied - count, self._recorded - count
-        return batch
-
-
-def _grown(table: Array, length: int) -> Array:
-    return np.concatenate([table, np.zeros((length - len(table), table.shape[1]))])

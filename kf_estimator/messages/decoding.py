@@ -43,7 +43,9 @@ def _formats(layout: str) -> tuple[struct.Struct, struct.Struct]:
 _NO_FIX = 0xFF  # the status -1
 _COUNT, _TIME, _STAMP_AND_COUNT = _formats("I"), _formats("iI"), _formats("iII")
 _FLOAT, _FOUR_FLOATS = _formats("f"), _formats("4f")
-_DOUBLES = {count: _formats(f"{count}d") for count in (2, 3, 4, 6, 7, 12, 37, 42, 43, 85)}
+_DOUBLES = {count: _formats(f"{count}d") for count in (2, 3, 4, 6, 7, 12, 42, 43, 85)}
+_IMU = _formats("37d")
+_new = tuple.__new__  # a named tuple's own constructor is Python, and costs as much as unpacking
 
 
 def _checked(decode: Callable[[bytes], Result]) -> Callable[[bytes], Result]:
@@ -84,18 +86,16 @@ def odometry(data: bytes) -> OdometryReading:
     stamp, frame, place = _header(data)
     child, place = _string(data, place)
     v = _doubles(data, place, 85)
-    return OdometryReading(
-        stamp,
-        PoseReading(stamp, v[:3], v[3:7], v[7:43], frame, child),
-        TwistReading(stamp, v[43:46], v[46:49], v[49:], child),
-    )
+    pose = _new(PoseReading, (stamp, v[:3], v[3:7], v[7:43], frame, child))
+    twist = _new(TwistReading, (stamp, v[43:46], v[46:49], v[49:], child))
+    return _new(OdometryReading, (stamp, pose, twist))
 
 
 @_checked
 def imu(data: bytes) -> ImuReading:
     stamp, frame, place = _header(data)
-    v = _doubles(data, place, 37)
-    return ImuReading(stamp, v[13:16], v[25:28], v[:4], v[16:25], v[28:], v[4:13], frame)
+    v = _IMU[data[1]].unpack_from(data, place + (4 - place) % 8)
+    return _new(ImuReading, (stamp, v[13:16], v[25:28], v[:4], v[16:25], v[28:], v[4:13], frame))
 
 
 @_checked

@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, at, command, estimator, imu, quaternion, replayed, succeed, times, twist
 
 from kf_estimator import ConfigError, RangeReading, Sample, Transform, load_settings
+from kf_estimator.fusion.sensors.imu import INERTIAL_FIELDS
 from kf_estimator.offline.recording import write_bag
 
 CODE = re.search(r"```python\n(.*?)```", (ROOT / "docs/own-sensor.md").read_text(), re.S)[1]
@@ -67,12 +68,10 @@ def test_it_is_mounted_gated_calibrated_accounted_for_and_tuned(tmp_path):
 @pytest.mark.parametrize("model", ["rigid_body", "inertial"])
 def test_it_serves_each_model_and_filter(model, name):
     own = {"type": "manual_altimeter:Altimeter", "mount": [0, 0, -0.3, 0, math.pi / 2, 0]}
-    level = {"initial_state": {"roll": 0, "pitch": 0}, "initial_sigma": {"orientation": 0.01}}
-    ours = estimator(
-        model=model, filter=name, sensors={"imu": {"type": "imu"}, "own": own}, **level
-    )
+    level = {"type": "imu", "fields": ["roll", "pitch", *INERTIAL_FIELDS]}
+    ours = estimator(model=model, filter=name, sensors={"imu": level, "own": own})
     for t in times(2, 20):
-        ours.add("imu", imu(t, (0.0, 0.0, 0.0), (0.0, 0.0, 9.80665)))
+        ours.add("imu", imu(t, (0.0, 0.0, 0.0), (0.0, 0.0, 9.80665), quaternion(yaw=0.1)))
         ours.add("own", Sample((12.0,), stamp=at(t)))
     assert ours.estimate_at(at(2)).position[2] == pytest.approx(12.3, abs=0.1)
 

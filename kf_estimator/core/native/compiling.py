@@ -12,6 +12,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from kf_estimator.core.native.cache import KernelCache
+from kf_estimator.core.native.linking import ForLinking
 from kf_estimator.core.native.memory import native_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,6 +22,12 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
+}
+_INNER_OPTIONS = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": ForLinking,
 }
 
 
@@ -38,7 +45,7 @@ def inlined(function: Function) -> Function:
 
 def inner(function: Function, **options: Any) -> Function:
     """Compile a function that only compiled code calls."""
-    decorate = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+    decorate = numba.njit(**_INNER_OPTIONS, **options)
     dispatcher = decorate(function)
     # Else numba compiles it again for each constant that it is called with.
     by_exact_types = dispatcher.get_call_template
@@ -60,7 +67,7 @@ def direct(compiled: Function) -> Function:
 
 def shared(function: Function) -> Function:
     """Leave a function as plain Python, and let compiled code call it too."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(**_INNER_OPTIONS)(function))
 
 
 def signature_of(function: Callable[..., Any]) -> Any:
@@ -83,6 +90,7 @@ class Routine:
         compiled._cache = KernelCache(self._function)
         compiled.compile()
         self._compiled = compiled  # which owns the code
+        compiled._library._shared_module = None  # its source for LLVM, which nothing will link to
         return int(compiled.address)
 
 

@@ -43,10 +43,14 @@ class _Field(NamedTuple):
                 lambda view: tuple(map(kind, view.numbers[span].tolist())),
                 lambda view, values: view.numbers.__setitem__(span, values),
             )
-        source = "words" if is_stamp else "numbers"
+        if is_stamp:
+            return property(
+                lambda view: view.words.item(place),
+                lambda view, value: view.words.__setitem__(place, value),
+            )
         return property(
-            lambda view: kind(getattr(view, source).item(place)),
-            lambda view, value: getattr(view, source).__setitem__(place, value),
+            lambda view: kind(view.numbers.item(place)),
+            lambda view, value: view.numbers.__setitem__(place, value),
         )
 
 

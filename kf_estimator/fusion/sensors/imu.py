@@ -11,7 +11,7 @@ from kf_estimator.core import rotations as rot
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion import rows
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import ImuReading, is_absent
+from kf_estimator.fusion.readings import ABSENT, ImuReading, is_absent
 from kf_estimator.fusion.sensors.mounted import turned, unit
 from kf_estimator.fusion.sensors.parts import AT_BASE, Content, Part
 from kf_estimator.fusion.sensors.posed import PosedSensor
@@ -27,7 +27,7 @@ class _Oriented(PosedSensor):
 
     def _orientation(self, reading: ImuReading, stamp: int) -> Content:
         orientation, covariance = reading.orientation, reading.orientation_covariance
-        if orientation is None or is_absent(orientation, covariance):
+        if orientation is None or (covariance and covariance[0] == ABSENT):
             raise Unusable(Problem.ABSENT, "orientation")
         return self.orientation_content(orientation, covariance, reading.frame, stamp)
 
@@ -117,14 +117,14 @@ class InertialImuSensor(ImuSensor):
 
 
 def _rates_of(reading: ImuReading) -> Triple:
-    rates = reading.angular_velocity
-    if rates is None or is_absent(rates, reading.angular_velocity_covariance):
+    rates, covariance = reading.angular_velocity, reading.angular_velocity_covariance
+    if rates is None or (covariance and covariance[0] == ABSENT):
         raise Unusable(Problem.ABSENT, "angular velocity")
     return rates
 
 
 def _force_of(reading: ImuReading) -> Triple:
-    force = reading.acceleration
-    if force is None or is_absent(force, reading.acceleration_covariance):
+    force, covariance = reading.acceleration, reading.acceleration_covariance
+    if force is None or (covariance and covariance[0] == ABSENT):
         raise Unusable(Problem.ABSENT, "acceleration")
     return force

@@ -21,6 +21,7 @@ from kf_estimator.models.robot import Robot
 from kf_estimator.models.sensing import Sensing
 
 _MOST_RADIANS = 6.3
+_MOST_MOUNTS = 100
 _FRD = Transform(rotation=(1.0, 0.0, 0.0, 0.0))
 _NED = Transform(rotation=(math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0))
 
@@ -40,6 +41,7 @@ class RobotSensor(Sensor):
         if any(abs(angle) > _MOST_RADIANS for angle in settings.mount[3:]):
             raise self.error("mount", "its roll, pitch and yaw are in radians, not degrees")
         self._mount = Transform.from_xyz_rpy(settings.mount) if settings.mount else None
+        self._fixed_mounts = surroundings.frames.memo()
         self.chosen = settings.fields or tuple(filter(robot.has, self.defaults or self.offers))
         self.fields = self._fused_fields()
         self.observes = frozenset(self.fields)
@@ -134,14 +136,19 @@ class RobotSensor(Sensor):
 
     def mount(self, frame: str, stamp: int) -> Transform:
         """Return the sensor's pose on the base."""
-        mount, base = self._mount, self.config.base_frame
+        return self._fixed_mounts.get(frame) or self._look_up_mount(frame, stamp)
+
+    def _look_up_mount(self, stated: str, stamp: int) -> Transform:
+        frames, base = self.surroundings.frames, self.config.base_frame
+        frame = self.settings.frame or stated or base
+        mount = self._mount or (SAME if frame == base else frames.lookup(base, frame, stamp))
         if mount is None:
-            frame = self.settings.frame or frame or base
-            mount = SAME if frame == base else self.surroundings.frames.lookup(base, frame, stamp)
-        if mount is None:
-            known = self.surroundings.frames.describe()
-            raise Unusable(Problem.NO_TRANSFORM, f"{base} -> {frame}; {known}")
-        return mount.then(_FRD) if self.is_ned else mount
+            raise Unusable(Problem.NO_TRANSFORM, f"{base} -> {frame}; {frames.describe()}")
+        mount = mount.then(_FRD) if self.is_ned else mount
+        is_fixed = self._mount or frame == base or frames.is_fixed(base, frame)
+        if is_fixed and len(self._fixed_mounts) < _MOST_MOUNTS:
+            self._fixed_mounts[stated] = mount
+        return mount
 
     def world(self, frame: str, stamp: int) -> Transform:
         """Return the pose of a message's frame in the estimate's world."""

@@ -18,6 +18,7 @@ from kf_estimator.fusion.sensors.twist_part import add_travel
 from kf_estimator.models import fields, sensing
 
 _UNFILLED = (0.0,) * 4
+_NO_POSITION = _UNFILLED + rot.ZERO
 
 
 class PosedSensor(RobotSensor):
@@ -50,7 +51,7 @@ class PosedSensor(RobotSensor):
         channel.anchors = self._is_absolute = mode == "absolute"
         channel.shape = pose_shapes.as_motion if mode == "differential" else pose_shapes.in_world
         channel.memory, channel.argument_count = pose_shapes.PoseMemory, pose_shapes.Posed.WIDTH
-        self._values = (0.0,) * len(axes)
+        self._values, self._own_world = (0.0,) * len(axes), self.world("", 0).rotation
         self._uses_position, self._uses_attitude = map(
             self.fuses, (fields.POSITION, fields.ORIENTATION)
         )
@@ -63,9 +64,9 @@ class PosedSensor(RobotSensor):
     def orientation_content(
         self, orientation: Quaternion, covariance: Covariance, frame: str, stamp: int
     ) -> Content:
-        (place, mount), world = self.mount(frame, stamp), self.world("", stamp)
-        arguments = _UNFILLED + rot.ZERO + unit(orientation) + rot.ZERO + self._manner
-        return self._values, covariance, place + world.rotation + mount, arguments
+        place, mount = self.mount(frame, stamp)
+        arguments = _NO_POSITION + unit(orientation) + rot.ZERO + self._manner
+        return self._values, covariance, place + self._own_world + mount, arguments
 
     def pose_content(self, reading: PoseReading, child_frame: str, stamp: int) -> Content:
         (place, mount), attitude = self.mount(child_frame, stamp), self._attitude(reading)

@@ -6,7 +6,7 @@ import contextlib
 import ctypes
 import functools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -132,9 +132,13 @@ class Track:
             needs_input=system.robot.is_inertial,
         )
 
+    @functools.cached_property
+    def _run(self) -> Callable[[NativeTrack, Array, Array, int, int, int], int]:
+        return direct(loop.run)
+
     def run(self, rows: Array, records: Array, start: int, end: int, until: int) -> int:
         """Return why the loop stopped; see `loop.run`."""
-        stop = direct(loop.run)(self._native, rows, records, start, end, until)
+        stop = self._run(self._native, rows, records, start, end, until)
         if self._interruption is not None:
             error, self._interruption = self._interruption, None
             raise error
