@@ -126,8 +126,9 @@ class FrameTree:
             raise ValueError(f"there are more than {_MAX_FRAMES} frames")
         if stamp is None or edge is None or edge.parent != parent or not edge.stamps:
             self._edges[child] = _Edge(parent, [] if stamp is None else [stamp], [transform])
-            for answers in (self._static_answers, *self._memos.values()):
-                answers.clear()
+            self._static_answers.clear()
+            for memo in self._memos.values():
+                memo.clear()
             return
         index = bisect.bisect_left(edge.stamps, stamp)
         end = index + (edge.stamps[index : index + 1] == [stamp])
