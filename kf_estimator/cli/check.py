@@ -11,8 +11,8 @@ from kf_estimator.fusion.health.assessment import unobserved
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.messages.pipeline import Pipeline
 from kf_estimator.offline.bags import Bag
-from kf_estimator.offline.capture import capture
-from kf_estimator.offline.drafting.review import counted_twice, review
+from kf_estimator.offline.capture import Capture
+from kf_estimator.offline.drafting.review import counted_twice
 from kf_estimator.offline.replay import Replay
 
 
@@ -57,11 +57,11 @@ def _check_bag(loaded: common.Loaded, arguments: argparse.Namespace) -> None:
     transforms = common.static_transforms(arguments)
     with Bag(arguments.bag) as bag:
         replay = Replay(bag, loaded.settings, transforms, loaded.navsat)
-        common.warn(review(bag, replay.pipeline.estimator.system, transforms))
-        captured = capture(replay, most=common.TRIAL_READINGS)
-    common.warn(
-        [*bag.warnings, *replay.warnings, *common.trial_findings(captured, loaded.settings)]
-    )
+        captured = Capture.attached_to(replay, common.TRIAL_READINGS)
+        with common.progress_bar(replay.message_count, "check", " messages") as bar:
+            for _ in replay.run(bar.update):
+                pass
+        common.warn(common.bag_findings(replay, captured, transforms))
     health = replay.pipeline.estimator.health(overall=True)
     print(health)
     if not health.started:

@@ -6,7 +6,7 @@ import argparse
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ from kf_estimator.config.document import Document, parse_value, read_document
 from kf_estimator.config.loading import Source
 from kf_estimator.files import InputError, write_keeping_old
 from kf_estimator.fusion.frames import FrameTree, Transform
+from kf_estimator.fusion.judging.charges import CAUSES
 from kf_estimator.fusion.navsat import NavsatSettings
+from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.capture import Capture
-from kf_estimator.offline.replay import StaticTransform
+from kf_estimator.offline.replay import Replay, StaticTransform
 
 TRIAL_READINGS = 25_000  # from a bag's start; enough to find a delay, and quick
 
@@ -79,7 +81,24 @@ def pass_counter(description: str) -> Iterator[Callable[[int], None]]:
         yield progress
 
 
-def trial_findings(captured: Capture, settings: Settings) -> list[str]:
+def bag_findings(
+    replay: Replay, captured: Capture, transforms: Sequence[StaticTransform]
+) -> list[str]:
+    """Return what a whole recording shows beyond the estimator's own account."""
+    from kf_estimator.offline.drafting.review import review
+
+    estimator = replay.pipeline.estimator
+    found = [*replay.bag.warnings, *replay.warnings]
+    found += review(replay.bag, estimator.system, transforms)
+    problems = {
+        f.problem for s in estimator.health(overall=True).sensors.values() for f in s.findings
+    }
+    # A fit would lay the fault of one sensor to the delay or noise of the others.
+    is_sound = problems.isdisjoint((*CAUSES, Problem.DISAGREES, Problem.IMPLAUSIBLE))
+    return found + (_trial_findings(captured, estimator.settings) if is_sound else [])
+
+
+def _trial_findings(captured: Capture, settings: Settings) -> list[str]:
     """Return the delays and the understated errors that a short fit finds."""
     if not len(captured):
         return []

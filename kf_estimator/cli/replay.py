@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(estimator.health(overall=True))
         if not count:
             raise InputError(f"{arguments.bag}: nothing was fused; the account above says why")
+        remarks = common.bag_findings(replay, captured, transforms) if arguments.report else []
         comparison = compare(log, truth) if log and truth is not None else None
     print(f"wrote {count} estimates to {arguments.output}")
     if comparison:
@@ -63,11 +64,6 @@ def run(arguments: argparse.Namespace) -> None:
     if log and arguments.report:
         from kf_estimator.offline.report.page import render  # matplotlib is slow to import
 
-        remarks = [
-            *bag.warnings,
-            *replay.warnings,
-            *common.trial_findings(captured, loaded.settings),
-        ]
         write_text(
             arguments.report, render(Path(arguments.bag).resolve().name, log, comparison, remarks)
         )

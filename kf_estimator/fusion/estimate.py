@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -86,8 +87,12 @@ class RobotEstimate(Estimate):
         unknown: frozenset[str],
         mean: Array,
         covariance: Array,
+        doubts: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(stamp, system, mean, covariance)
+        for name, variance in doubts.items() if doubts else ():
+            if system.robot.has(name):
+                covariance[(system.space.index(name),) * 2] += variance
         self._inputs = inputs
         self.position, self.orientation = system.robot.pose(mean)
         self.is_located = "px" not in unknown

@@ -12,6 +12,7 @@ from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
 from kf_estimator.fusion.health import Health
 from kf_estimator.fusion.health.assessment import Books
+from kf_estimator.fusion.own_clock import OwnClock
 from kf_estimator.fusion.policies.navigator import Navigator
 from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import PoseReading, Reading, Triple, with_tuples
@@ -25,7 +26,6 @@ from kf_estimator.fusion.settled import Settled, each_reading
 from kf_estimator.fusion.systems.base import CustomSystem, System
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.timeline import MAX_EVENTS, Batch, Timeline
-from kf_estimator.fusion.tracking.loop import LONGEST_GAP
 from kf_estimator.fusion.warm_up import warm_up
 from kf_estimator.models.custom import Model, load_model
 from kf_estimator.models.fields import POSE
@@ -33,6 +33,7 @@ from kf_estimator.models.robot import ROBOT_MODELS
 
 _MOST_AHEAD = SECOND
 _ANOTHER_CLOCK = 86_400 * SECOND
+_LONGEST_GAP, _AS_GOOD_AS_ANY = 3600 * SECOND, 60 * SECOND  # after which all is stale, and at rest
 _IN_TRANSIT = SECOND // 5  # a given pose that is no older has only been on its way
 
 
@@ -72,6 +73,10 @@ class Estimator:
         """Called with each reading, once no rewind can change what came of it."""
         self.batch_listeners: list[Callable[[Batch], None]] = []
         """The same, for many at once, as rows and records."""
+        self.clock_steps = 0
+        """By how much the clock has been set ahead, in all."""
+        self._step = self._stepped_at = 0
+        self._own_clocks = {n: OwnClock() for n, each in settings.sensors.items() if each.own_clock}
         self._timeline = Timeline(self.system)
 
     def _build(self, settings: Settings) -> System:
@@ -109,6 +114,8 @@ class Estimator:
         source = self.system.sensors[sensor]
         if now is not None and now != self._now:
             self._set_clock(now)
+        if self._own_clocks or self._step:
+            reading = self._on_our_clock(sensor, reading)
         stamp = reading.stamp + source.offset
         age = 0 if self._now is None else self._now - stamp
         if not source.settings.enabled:
@@ -130,6 +137,20 @@ class Estimator:
             self._timeline.waiting.append((key, sensor, reading, now))
             self._ledgers[sensor].received += 1
 
+    def _on_our_clock(self, sensor: str, reading: Reading) -> Reading:
+        stamp, now = reading.stamp, self._now
+        if not (stamp and now):
+            return reading
+        if sensor in self._own_clocks:
+            steps = self.clock_steps
+            return reading._replace(
+                stamp=self._own_clocks[sensor].translate(stamp, now - steps) + steps
+            )
+        if now - self._stepped_at > self.history:
+            self._step = 0
+        was_on_its_way = abs(stamp + self._step - now) < abs(stamp - now)
+        return reading._replace(stamp=stamp + self._step) if was_on_its_way else reading
+
     def drop(self, sensor: str, problem: Problem, detail: str = "", count: int = 1) -> None:
         """Count messages that were received and cannot be used."""
         ledger = self._ledgers[sensor]
@@ -148,20 +169,41 @@ class Estimator:
 
     def _set_clock(self, now: int) -> None:
         last = self._now
-        if last is not None and not -self.longest_step_back <= now - last <= LONGEST_GAP:
+        if last is not None and now - last < -self.longest_step_back:
             self.reset()
             self._now = self._first_now = now
-            for ledger in self._ledgers.values():
-                ledger.move_notes(now)
+            self._books.move_notes(now - last)
             self.note(Problem.CLOCK_JUMP, f"by {(now - last) / SECOND:+.1f} s")
+        elif last is not None and now - last > _LONGEST_GAP:
+            # Whether time has passed is not known, so the covariance grows as in a silence.
+            self.step_clock(now - last - _AS_GOOD_AS_ANY)
+            self._now = now
+            self.note(Problem.CLOCK_STEP, f"by {(now - last) / SECOND:+.1f} s, or all was silent")
         elif last is None or now > last:
             self._now, self._first_now = now, self._first_now or now
+
+    def step_clock(self, step: int) -> None:
+        """Say that the clock has been set ahead, or back if negative, with no time passing."""
+        if self._now is None:
+            return
+        self._close_timeline()
+        self._timeline = self._timeline.continued(step)
+        self._now, self._first_now = self._now + step, (self._first_now or self._now) + step
+        self._step, self._stepped_at, self._reset_at = step, self._now, 0
+        self.clock_steps += step
+        self._books.move_notes(step)
+        self.note(Problem.CLOCK_STEP, f"by {step / SECOND:+.1f} s")
+
+    def _close_timeline(self) -> None:
+        self.finish()
+        self._books.enter(*self._timeline.fused()[1:])
+        self.frames.forget_moving_frames()
 
     def estimate_at(self, stamp: int) -> Estimate | None:
         """Return the estimate from all readings up to a stamp, or None before the first.
 
-        A stamp further back than the history and a second, or an hour ahead, means that the clock
-        has jumped, and the estimator starts again.
+        A stamp further back than the history and a second means that a simulation has started
+        again, and so does the estimator. For a clock that was set, see `step_clock`.
         """
         self._set_clock(stamp)
         assert self._now is not None
@@ -247,10 +289,9 @@ class Estimator:
         if now is not None:
             self._set_clock(now)
         self._reset_at = now or 0
-        self.finish()
-        self._books.enter(*self._timeline.fused()[1:])
+        self._close_timeline()
+        self._books.keep_findings(self._extrapolated(self._now or 0))
         self._timeline = Timeline(self.system)
-        self.frames.forget_moving_frames()
 
     def reconfigure(self, settings: Settings) -> None:
         """Change what may change while running: `enabled`, noise and gates. Else ConfigError."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from kf_estimator.core.arrays import Indices
 from kf_estimator.core.models.evaluation import NativeModel
-from kf_estimator.core.native import Layout, Stamp, Struct
+from kf_estimator.core.native import Layout, Matrix, Stamp, Struct
 from kf_estimator.core.rotations import Quaternion, Triple
 
 # What a part is: a measurement; an input from now on; an input that covers the time up to now; or
@@ -17,6 +17,10 @@ MEASUREMENT, INPUT, SAMPLE, GIVEN_POSE = range(4)
 
 # What a part's `shape` makes of a row.
 SHAPED, NOTHING_YET, NEEDS_ORIGIN = range(3)
+
+# What a part tells of the motion, apart from any filter: nothing; rates in the base's axes; a
+# force, which rates may precede; its velocity in the world; its pose; or its position alone.
+NO_WITNESS, RATES, FORCE, WORLD_RATES, POSES, PLACES = range(6)
 
 FUSED = -1
 
@@ -50,6 +54,9 @@ class Record(Layout):
     flawed_axes: int
     """A bit for each."""
     has_jumped: bool
+    absurd_value: float
+    """That of the sample before, if this one has refuted it; else zero."""
+    absurd_axis: int
     was_seeking: bool
     verdict: int
     """On a reading's last row: FUSED if any part was, else the last problem."""
@@ -65,6 +72,11 @@ class Memory(Layout):
     has_jumped: bool
     is_travelling: bool
     travel_start: Stamp
+    fused_at: Stamp
+    aside: int
+    """A bit for each measured field that is only compared with other sensors', and not fused."""
+    surprises: int
+    """How many updates in a row were far from the estimate."""
 
 
 class GivenPose(Layout):
@@ -73,6 +85,31 @@ class GivenPose(Layout):
     position: Triple
     attitude: Quaternion
     covariance: tuple[(float,) * 36]  # type: ignore[valid-type]
+
+
+class StepLimit(Layout):
+    """How far one value may change from one sample to the next, and be believed at once."""
+
+    axis: int
+    at_once: float
+    per_second: float
+    most: float
+
+
+class Scrutiny(Struct):
+    """How a part's readings are screened and compared; `systems.scrutiny` chooses."""
+
+    start: int  # of the numbers in its row that a live sensor changes
+    size: int
+    zeros: int  # so many of them, if zero under a huge variance, mean that the sensor is lost
+    recall: int  # with how many earlier readings they are compared
+    follows_travel: int  # whether they must change when the robot does so
+    follows_turn: int
+    step_limits: Matrix
+    has_gate: int
+    witness: int
+    has_own_pose: int  # whether the message's pose follows the model's argument
+    may_jump: int
 
 
 class NativePart(Struct):
@@ -97,10 +134,11 @@ class NativePart(Struct):
     model: NativeModel
     ungated: NativeModel
     is_mounted: int
-    places_robot: int
     limit: float
     travel_places: Indices
     travel_coordinates: Indices
+    scrutiny: Scrutiny
+    first_fit: int  # its first field's row among the track's `fits`
 
 
 ROW_HEAD, RECORD_HEAD = Row.WIDTH, Record.WIDTH

@@ -118,6 +118,9 @@ class SensorSettings:
     time_offset: float = setting(
         0.0, "Seconds added to its stamps; negative if they are late.", least=-2e9, most=2e9
     )
+    own_clock: bool = setting(
+        False, "Its stamps count from its own boot; their offset is tracked from their arrival."
+    )
     timeout: float = setting(
         0.5,
         "It is stale after this many seconds, or 5 of its periods if longer.",

@@ -58,6 +58,14 @@ class Timeline:
         self._navigator.adopt_system(system)
         self._preview.adopt_system(system)
 
+    def continued(self, step: int) -> Timeline:
+        """Return one that goes on from what has been fused, by a clock that is so far ahead."""
+        later = Timeline(self._system)
+        later._navigator.restore(self._navigator.checkpoint())
+        later._navigator.shift_stamps(step)
+        later._checkpoints = [(0, later._navigator.checkpoint())]
+        return later
+
     def fuse_until(self, stamp: int) -> None:
         events, after = self._events, ((stamp + 1,),)
         seam = self._admit(after) if self.waiting else 0

@@ -104,6 +104,13 @@ class Pipeline:
         if self._trail is not None:
             self._trail.clear()
 
+    def step_clock(self, step: int) -> None:
+        for estimator in self.estimators:
+            estimator.step_clock(step)
+        self._previous = None
+        if self._trail is not None:
+            self._trail.clear()
+
     def latched_receiver(self, source: Input, message_type: str) -> Receiver:
         """Return what takes a kept pose. A localiser speaks when the robot moves, so it holds."""
         estimator, name = self.estimator, source.sensor

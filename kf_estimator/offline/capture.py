@@ -37,6 +37,8 @@ class Stretch:
 
     def __init__(self) -> None:
         self.readings: list[tuple[str, Reading]] = []
+        self.steps: list[tuple[int, int]] = []
+        """From which stamp on the recorder's clock was ahead of these, and by how much."""
         self._made_for: object = None
         self._offsets = np.zeros(0, int)
 
@@ -84,7 +86,7 @@ class Stretch:
 
 @dataclass
 class Capture:
-    """The readings that passed the checks on stamps. A jump of the clock starts a new stretch."""
+    """The readings whose stamps passed. A restart or a long gap starts a new stretch."""
 
     frames: FrameTree
     model: Model | None
@@ -108,7 +110,7 @@ class Capture:
                     and not isinstance(reading, bytes)
                     and capture._count != most
                 ):
-                    capture._add(stamp, sensor, reading)
+                    capture._add(stamp, sensor, reading, estimator.clock_steps)
                 previous = event
             capture.datum = estimator.datum
 
@@ -117,10 +119,15 @@ class Capture:
             estimator.frames.keeps_history = True
         return capture
 
-    def _add(self, stamp: int, sensor: str, reading: Reading) -> None:
+    def _add(self, stamp: int, sensor: str, reading: Reading, ahead: int) -> None:
+        if ahead:
+            stamp, reading = stamp - ahead, reading._replace(stamp=reading.stamp - ahead)
         if not self.stretches or not 0 <= stamp - self._last < _NEW_STRETCH:
             self.stretches.append(Stretch())
-        self.stretches[-1].readings.append((sensor, reading))
+        stretch = self.stretches[-1]
+        if ahead != (stretch.steps[-1][1] if stretch.steps else 0):
+            stretch.steps.append((stamp, ahead))
+        stretch.readings.append((sensor, reading))
         self._last, self._count = stamp, self._count + 1
 
     def __len__(self) -> int:

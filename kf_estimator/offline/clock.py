@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections import deque
+from collections.abc import Iterable
 
+from kf_estimator.core.rotations import Triple
+from kf_estimator.fusion.readings import GnssReading, OdometryReading, PoseReading, Reading
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages import decoding
 
 _SAME_CLOCK = 2 * SECOND
 _WINDOW = 9
+_SEAM = 1.5  # seconds of motion that may lie between a topic's messages around a step of the clock
+_EARTH = 6.371e6
 PRIMING_MESSAGES = 200
 
 
@@ -47,3 +53,24 @@ class BagClock:
             self._offsets.append(stamp - time)
             self._offset = statistics.median_high(self._offsets)
         return time + self._offset
+
+
+def _place(reading: Reading) -> tuple[Triple, float] | None:
+    """Return where a reading puts the robot, and how far a second one at that place might be."""
+    if isinstance(reading, OdometryReading):
+        reading = reading.pose
+    if isinstance(reading, PoseReading) and any(reading.position):
+        return reading.position, 0.3
+    if isinstance(reading, GnssReading) and reading.has_fix:
+        north, east = math.radians(reading.latitude), math.radians(reading.longitude)
+        ring = _EARTH * math.cos(north)
+        sigma = math.sqrt(max((reading.covariance or [0.0])[0], 0.0)) or 1.0
+        return (ring * math.cos(east), ring * math.sin(east), _EARTH * math.sin(north)), 5 * sigma
+    return None
+
+
+def is_seamless(around: Iterable[tuple[Reading, Reading]], speed: float) -> bool | None:
+    """Say whether each topic goes on after a gap where it stopped, or None if none can tell."""
+    places = [(_place(before), _place(after)) for before, after in around]
+    near = [math.dist(a[0], b[0]) < _SEAM * speed + a[1] for a, b in places if a and b]
+    return all(near) if near else None

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from kf_estimator.files import InputError
+from kf_estimator.fusion.estimate import RobotEstimate
 from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.navsat import NavsatSettings
+from kf_estimator.fusion.problems import Unusable
 from kf_estimator.fusion.settings import SECOND, ConfigError, Settings, suggest
 from kf_estimator.messages import decoding, names
 from kf_estimator.messages.pipeline import Input, Output, Pipeline, Receiver, reads_objects
 from kf_estimator.offline.bags import Bag
-from kf_estimator.offline.clock import PRIMING_MESSAGES, BagClock, stamp_in
+from kf_estimator.offline.clock import PRIMING_MESSAGES, BagClock, is_seamless, stamp_in
 from kf_estimator.offline.navsat_chain import NavsatChain
 
 StaticTransform = tuple[str, str, Transform]
 
+_SHORTEST_STEP = 3 * SECOND
 _LONGEST_SILENCE = 900 * SECOND  # beyond this, a gap in the bag is a gap in the output too
 
 
@@ -60,6 +65,7 @@ class Replay:
         self._receivers: dict[str, list[Receiver]] = defaultdict(list)
         self._stamped: set[str] = set()
         self._triggers: set[str] = set()
+        self._last: Output | None = None
         self._chain = NavsatChain.connect(bag, self.pipeline, navsat) if navsat else None
         for topic, receiver in self._chain.receivers.items() if self._chain else ():
             self._receivers[topic].append(receiver)
@@ -91,10 +97,11 @@ class Replay:
         if bag.topics[topic].is_latched and source.may_be_latched:
             receive = _first_by(self.pipeline.latched_receiver(source, kind), receive)
         self._receivers[topic].append(receive)
-        if (kind in decoding.DECODERS and kind != names.UNSTAMPED_TWIST) or (
+        has_stamps = (kind in decoding.DECODERS and kind != names.UNSTAMPED_TWIST) or (
             reads_objects(self.pipeline.estimator.system.sensors[source.sensor])
             and _starts_with_header(bag, topic)
-        ):
+        )
+        if has_stamps and not sensor.own_clock:
             self._stamped.add(topic)
         if source.sensor == self.pipeline.settings.publish_on:
             self._triggers.add(topic)
@@ -109,10 +116,9 @@ class Replay:
 
         def receive(data: bytes, now: int) -> None:
             # Mounts on /tf can only be missed once: the first failed lookup raises the flag.
-            if pipeline.estimator.frames.needs_moving_frames or not self._has_output:
+            if pipeline.estimator.frames.needs_moving_frames or self._last is None:
                 pipeline.receive_transforms(data, is_static=False)
 
-        self._has_output = False
         for name in (name for name in topics if not topics[name]):
             self._receivers[name].append(receive)
 
@@ -131,9 +137,16 @@ class Replay:
         if clock.follows_headers:
             self.warnings.append("the headers are not on the bag's clock, so replay follows them")
         period, step_back = self.pipeline.period, self.pipeline.estimator.longest_step_back
-        tick, latest, count = 0, 0, 0
+        tick, latest, count, usual_gap, last = 0, 0, 0, 0, dict[str, bytes]()
         for topic, time, data in itertools.chain(first, messages):
             now = clock.now(time, self._stamp(topic, data)) if clock.follows_headers else time
+            if latest and (gap := now - latest) > usual_gap:
+                if gap > max(3 * usual_gap, _SHORTEST_STEP) and self._was_set(last, time, gap):
+                    self.pipeline.step_clock(gap)
+                    latest = 0
+                else:
+                    usual_gap = gap
+            last[topic] = data
             if not latest or not -step_back <= now - latest <= _LONGEST_SILENCE:
                 if latest:
                     self.warnings.append(
@@ -158,11 +171,36 @@ class Replay:
         progress(count % 1000)
         self.pipeline.estimator.finish()
 
+    def _was_set(self, last: dict[str, bytes], time: int, gap: int) -> bool:
+        """Say whether a gap in all topics is a step of the recorder's clock.
+
+        It is if a moving robot is still where it was. At rest it hardly matters, unless it is long.
+        """
+        estimate = self._last and self._last.estimate
+        speed = (
+            math.hypot(*estimate.linear_velocity) if isinstance(estimate, RobotEstimate) else 0.0
+        )
+        if gap <= _LONGEST_SILENCE and speed * gap / SECOND < 3 * speed + 1.0:
+            return False
+        after: dict[str, bytes] = {}
+        for topic, later, data in self.bag.messages(last):
+            if later > time + SECOND:
+                break
+            if later >= time:
+                after.setdefault(topic, data)
+        around = []
+        for topic in after.keys() & self._stamped:
+            with contextlib.suppress(KeyError, decoding.MalformedMessageError, Unusable):
+                decode = decoding.DECODERS[self.bag.topics[topic].type]
+                around.append((decode(last[topic]), decode(after[topic])))
+        goes_on = is_seamless(around, speed)
+        return gap > _LONGEST_SILENCE if goes_on is None else goes_on
+
     def _step(self, stamp: int) -> tuple[Output, ...]:
         output = self.pipeline.step(stamp)
         if output is None:
             return ()
-        self._has_output = True
+        self._last = output
         if self._chain:
             self._chain.hear(output)
         return (output,)

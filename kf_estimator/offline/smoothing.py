@@ -103,7 +103,9 @@ def smoothed(
         table = stretch.table(system)
         first, last = Row.column(table.rows, "stamp")[[0, -1]].tolist()
         if ticks := range(-(-first // period) * period, last + period, period):
-            yield from _smooth(navigator_for(system), table, ticks, progress)
+            for estimate in _smooth(navigator_for(system), table, ticks, progress):
+                ahead = [step for start, step in stretch.steps if start <= estimate.stamp]
+                yield estimate.restamped(estimate.stamp + ahead[-1]) if ahead else estimate
 
 
 def _smooth(

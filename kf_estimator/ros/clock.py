@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
+from collections.abc import Callable
 
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
@@ -15,11 +17,29 @@ from kf_estimator.ros.inbox import Inbox, qos
 _LONGEST_SLEEP = 0.05  # so that queues are drained, and Ctrl-C is seen, at any frequency
 _SHORTEST_SLEEP = 0.0005
 _MOST_TICKS_BEHIND = 10
+_LEAST_STEP = SECOND // 20
+
+_since_boot = functools.partial(
+    time.clock_gettime_ns, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+)
 
 
 class WallClock:
+    """Tells `on_step` when it is set, which shows against the time since boot."""
+
+    def __init__(self, on_step: Callable[[int], None]) -> None:
+        self._on_step = on_step
+        self._boot: int | None = None
+
     def now(self) -> int:
-        return time.time_ns()
+        while True:
+            before, now, after = _since_boot(), time.time_ns(), _since_boot()
+            if after - before < _LEAST_STEP // 10:  # else this thread was interrupted
+                break
+        boot, self._boot = self._boot, now - before
+        if boot is not None and abs(self._boot - boot) > _LEAST_STEP:
+            self._on_step(self._boot - boot)
+        return now
 
     def sleep_toward(self, stamp: int) -> None:
         time.sleep(min(max(stamp - time.time_ns(), 0) / SECOND, _LONGEST_SLEEP))
@@ -57,8 +77,8 @@ class SimulatedClock(WallClock):
         )
 
 
-def clock_of(node: Node) -> WallClock:
-    return SimulatedClock(node) if node.get_parameter("use_sim_time").value else WallClock()
+def clock_of(node: Node, on_step: Callable[[int], None] = lambda step: None) -> WallClock:
+    return SimulatedClock(node) if node.get_parameter("use_sim_time").value else WallClock(on_step)
 
 
 class Ticker:

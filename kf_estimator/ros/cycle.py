@@ -22,7 +22,8 @@ class Cycle:
     """The main thread and the executor's both come here, holding `lock`."""
 
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
-        self.lock, self.pipeline, self.clock = threading.Lock(), pipeline, clock_of(node)
+        self.lock, self.pipeline = threading.Lock(), pipeline
+        self.clock = clock_of(node, pipeline.step_clock)
         settings = pipeline.settings
         self.is_active = not settings.lifecycle
         self.is_enabled = settings.lifecycle or not settings.disabled_at_startup

@@ -22,7 +22,7 @@ class Diagnostics:
 
     def report(self, health: Health, now: int, values: Mapping[str, str]) -> None:
         """`values` are the node's own, such as its output rate."""
-        for sensor in health.sensors.values():
+        for sensor in health.causes_first():
             if sensor.level:
                 self._log(sensor.name, sensor.findings, str(sensor))
         for finding in health.findings:

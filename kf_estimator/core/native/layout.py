@@ -98,6 +98,11 @@ class Layout:
         return cls._fields[name].place
 
     @classmethod
+    def stamps(cls) -> list[int]:
+        """Return the places of the fields that are stamps."""
+        return [field.place for field in cls._fields.values() if field.is_stamp]
+
+    @classmethod
     def column(cls, table: Array, name: str) -> Array:
         """Return a view of one field of every row; a stamp's is of integers."""
         place, _, length, is_stamp = cls._fields[name]

@@ -6,6 +6,7 @@ import enum
 from collections import Counter
 from dataclasses import dataclass, field
 
+from kf_estimator.fusion.judging.charges import CAUSES
 from kf_estimator.fusion.problems import Finding, Problem
 
 
@@ -49,7 +50,12 @@ class Health:
     sensors: dict[str, SensorHealth]
 
     def __str__(self) -> str:
-        return "\n".join(map(str, [*self.sensors.values(), *self.findings]))
+        return "\n".join(map(str, [*self.causes_first(), *self.findings]))
+
+    def causes_first(self) -> list[SensorHealth]:
+        """Return the sensors, led by those that were found to be at fault."""
+        sensors = self.sensors.values()
+        return sorted(sensors, key=lambda each: set(CAUSES).isdisjoint(dict(each.findings)))
 
 
 @dataclass
@@ -68,14 +74,14 @@ class Ledger:
     def retract(self, problem: Problem) -> None:
         self._notes.pop(problem, None)
 
-    def findings(self, since: int | None) -> list[Finding]:
-        """Return what was noted since a time, or ever."""
-        return [
-            Finding(problem, detail)
+    def findings(self, since: int | None) -> dict[Finding, int]:
+        """Return what was noted since a time, or ever, with when it last was."""
+        return {
+            Finding(problem, detail): when
             for problem, (detail, when) in self._notes.items()
             if since is None or when >= since
-        ]
+        }
 
-    def move_notes(self, when: int) -> None:
+    def move_notes(self, step: int) -> None:
         """Date all notes anew, for a clock that has jumped."""
-        self._notes = {problem: (detail, when) for problem, (detail, _) in self._notes.items()}
+        self._notes = {key: (detail, when + step) for key, (detail, when) in self._notes.items()}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from kf_estimator.core.arrays import Array
 from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.health.account import Health, Ledger, Level, SensorHealth
 from kf_estimator.fusion.health.gravity import GravityCheck
 from kf_estimator.fusion.health.tally import Tally
+from kf_estimator.fusion.judging.charges import CAUSES, SYMPTOMS_LEAD
+from kf_estimator.fusion.judging.plausibility import speaks_on_motion
 from kf_estimator.fusion.policies.navigator import Navigator
 from kf_estimator.fusion.problems import Finding, Problem
 from kf_estimator.fusion.settings import SECOND
@@ -19,6 +21,9 @@ from kf_estimator.fusion.tracking.track import Track
 _RECENT = 5 * SECOND
 _NOTABLE_REJECTED_SHARE = 0.2
 _EXPLAINS_SILENCE = {Problem.NO_PUBLISHER, Problem.WRONG_TYPE, Problem.INCOMPATIBLE_QOS}
+_EXPLAINS_DISUSE = {Problem.FROZEN, Problem.INVALID, Problem.SET_ASIDE, Problem.DISTURBED}
+_SYMPTOMS = {Problem.GATE, Problem.RECOVERED, Problem.RELOCALISED}
+_LEAD = round(SYMPTOMS_LEAD * SECOND)
 
 # A state is observed if any of these is measured.
 _SIGNS = {
@@ -60,6 +65,37 @@ class Books:
         for sensor, finding, stamp in found:
             self.ledgers[sensor].note(*finding, stamp)
 
+    def move_notes(self, step: int) -> None:
+        for ledger in self.ledgers.values():
+            ledger.move_notes(step)
+
+    def keep_findings(self, navigator: Navigator) -> None:
+        """Note what the reviews have found, of a track that is about to be given up."""
+        for sensor, finding, _, last in _reviewed(navigator):
+            self.ledgers[sensor].note(*finding, last)
+
+    def _findings(self, navigator: Navigator, since: int | None) -> dict[str, list[Finding]]:
+        """Return each sensor's, causes first, without the symptoms of a cause that is known."""
+        noted = {name: ledger.findings(since) for name, ledger in self.ledgers.items()}
+        faults = []
+        for sensor, finding, first, last in _reviewed(navigator):
+            if finding.problem in CAUSES:
+                faults.append(range(first - 2 * _LEAD, last + _LEAD))
+            if since is None or (last >= since and finding.problem is not Problem.STALE):
+                noted[sensor] = {f: t for f, t in noted[sensor].items() if f[0] is not finding[0]}
+                noted[sensor][finding] = last
+        return {
+            name: sorted(
+                (
+                    f
+                    for f, when in found.items()
+                    if f[0] not in _SYMPTOMS or not any(when in each for each in faults)
+                ),
+                key=lambda finding: (finding.problem not in CAUSES, finding.problem in _SYMPTOMS),
+            )
+            for name, found in noted.items()
+        }
+
     def assess(
         self,
         navigator: Navigator,
@@ -79,11 +115,14 @@ class Books:
         for name, finding in self._gravity.findings(recent[0]):
             self.ledgers[name].note(*finding, now if name in live else 0)
         estimate = navigator.estimate() if is_started else None
+        found = self._findings(navigator, since)
         sensors = {
-            name: _assess_sensor(track, name, self.ledgers[name], tally, estimate, since, waited)
+            name: _assess_sensor(
+                track, name, self.ledgers[name], found[name], tally, estimate, since, waited
+            )
             for name in track.system.sensors
         }
-        findings = self.ledgers[""].findings(since)
+        findings = found[""]
         if names := unobserved(track.system):
             findings.append(Finding(Problem.UNOBSERVED, ", ".join(names)))
         is_fed = any(track.system.sensors[name].starts_estimate for name in live)
@@ -101,16 +140,23 @@ class Books:
         return Health(level, is_started, tuple(findings), sensors)
 
 
+def _reviewed(navigator: Navigator) -> Iterator[tuple[str, Finding, int, int]]:
+    now = navigator.track.now.stamp
+    for sensor, finding, first, last in navigator.reviewer.findings():
+        yield sensor, finding, now - round(first * SECOND), now - round(last * SECOND)
+
+
 def _assess_sensor(
     track: Track,
     name: str,
     ledger: Ledger,
+    findings: list[Finding],
     tally: Tally,
     estimate: Estimate | None,
     since: int | None,
     waited: bool,
 ) -> SensorHealth:
-    sensor, findings = track.system.sensors[name], ledger.findings(since)
+    sensor = track.system.sensors[name]
     totals, dropped = tally.totals(name), ledger.dropped + tally.refused(name)
     share = totals.rejected_share
     if since is None:
@@ -121,7 +167,13 @@ def _assess_sensor(
     is_expected = sensor.settings.enabled and sensor.starts_estimate
     is_stale = is_expected and since is not None and track.heard(name).is_stale
     is_unused = is_expected and waited and not totals.fused
-    if is_stale:
+    if is_stale and speaks_on_motion(track, name):
+        is_stale = False
+        # Unlike a localiser's, the silence of wheels cannot be told from their failure.
+        findings += [Finding(Problem.STALE, "it last read rest")] * (not sensor.is_global)
+    if not _EXPLAINS_DISUSE.isdisjoint(dict(findings)):
+        findings = [finding for finding in findings if finding.problem is not Problem.STALE]
+    elif is_stale:
         findings.append(Finding(Problem.STALE))
     if is_unused and not ledger.received and _EXPLAINS_SILENCE.isdisjoint(dict(findings)):
         findings.append(Finding(Problem.NO_DATA, ", ".join(sensor.settings.topic)))

@@ -13,12 +13,16 @@ from kf_estimator.core.native import Layout, Matrix, direct, kernel
 from kf_estimator.core.results import DEGREES_OF_FREEDOM, NIS, WEIGHT
 from kf_estimator.fusion.problems import BY_CODE, Finding, Problem
 from kf_estimator.fusion.rows import FUSED, RECORD_HEAD, Record, Row
+from kf_estimator.fusion.sensors.imu import INERTIAL_FIELDS
+from kf_estimator.fusion.sensors.parts import Channel
 from kf_estimator.fusion.systems.base import System
 
 _GATE, _JUMP = Problem.GATE.code, Problem.SOURCE_JUMP.code
+_ABSURD, _INVALID = Problem.ABSURD.code, Problem.INVALID.code
 _CODES = len(Problem) + 1
 _DETAILS = {
     Problem.SOURCE_JUMP: "its pose returned to zero, or moved faster than a robot can",
+    Problem.INVALID: "zeros, under a huge variance",
     Problem.MODEL_ERROR: "a constraint on the motion gave NaN or infinity",
 }
 
@@ -66,6 +70,10 @@ class Tally:
     def _described(self, problem: Problem, row: Row, record: Array) -> tuple[str, Finding, int]:
         if problem is Problem.GATE:
             detail = f"the last was {record[RECORD_HEAD + NIS] ** 0.5:.3g} sigmas off"
+        elif problem is Problem.ABSURD:
+            part, head = self._system.parts[row.part], Record(record)
+            names = part.axis_names if isinstance(part, Channel) else INERTIAL_FIELDS
+            detail = f"{names[head.absurd_axis]} = {head.absurd_value:.3g}, which the next refuted"
         else:
             detail = _DETAILS.get(problem) or self._system.channel(row.part).describe_flaw(record)
         return self._system.parts[row.part].sensor, Finding(problem, detail), row.stamp
@@ -88,7 +96,9 @@ def _count(rows: Matrix, records: Matrix, owners: Indices, totals: Matrix, last:
             totals[sensor, _REFUSED + max(record.verdict, 0)] += record.verdict != FUSED
         if record.verdict or record.problem == _GATE:
             sums.rejected_share += 0.05 * ((record.problem == _GATE) - sums.rejected_share)
-        for code in (record.flaw, _GATE * (record.problem == _GATE), _JUMP * record.has_jumped):
+        refusal = record.problem * (record.problem in (_GATE, _INVALID))
+        absurd = _ABSURD * (record.absurd_value != 0.0)
+        for code in (record.flaw, refusal, absurd, _JUMP * record.has_jumped):
             if code:
                 last[sensor, code] = k
     return 0

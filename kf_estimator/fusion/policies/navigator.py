@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from kf_estimator.core.arrays import NO_MATRIX, Array
 from kf_estimator.fusion.estimate import Estimate, RobotEstimate
 from kf_estimator.fusion.policies import coasting, standing
-from kf_estimator.fusion.policies.locating import Knowledge, Locator
-from kf_estimator.fusion.policies.recovery import Doubts, Recovery
+from kf_estimator.fusion.policies.arbitrating import Arbiter
+from kf_estimator.fusion.policies.locating import Locator
+from kf_estimator.fusion.policies.recovery import Recovery
+from kf_estimator.fusion.policies.reviewing import Reviewer
 from kf_estimator.fusion.problems import Finding, Problem
-from kf_estimator.fusion.rows import Row
 from kf_estimator.fusion.sensors.parts import Channel
-from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking import state
@@ -24,9 +24,14 @@ from kf_estimator.models.layouts import Command
 _GO_ON = -1
 
 
+class Policy(Protocol):
+    state: Any
+    """Immutable, so that a checkpoint may share it."""
+
+
 class Checkpoint(NamedTuple):
     track: Snapshot
-    policies: tuple[Knowledge, Doubts] | None
+    policies: list[object]
 
 
 class Navigator:
@@ -34,10 +39,13 @@ class Navigator:
 
     def __init__(self, system: System) -> None:
         self.track = Track(system)
+        self.reviewer = Reviewer(self.track)
+        self._policies: list[Policy] = [self.reviewer]
         self._decisions: dict[int, Callable[[], object]] = {
             state.DEADLINE: self.track.take_expired,
-            state.LONG_GAP: self._skip_gap,
             state.FAILURE: self._explain_failure,
+            state.REVIEW: lambda: self.reviewer.review(),
+            state.REPEAT: lambda: self.reviewer.judge_repeat(),
         }
 
     def take(self, rows: Array, records: Array, start: int, end: int, until: int = 0) -> None:
@@ -50,10 +58,8 @@ class Navigator:
     def advance(self, stamp: int) -> None:
         self.take(NO_MATRIX, NO_MATRIX, _GO_ON, 0, stamp)
 
-    def _skip_gap(self) -> None:
-        now = self.track.now
-        self.advance(now.stamp + 60 * SECOND)  # by now all is stale, and at rest
-        now.stamp = Row(self.track.row).stamp
+    def shift_stamps(self, step: int) -> None:
+        self.track.shift_stamps(step)
 
     def _explain_failure(self) -> None:
         self.track.remark(Problem.MODEL_ERROR, self.track.why_failed(in_update=True))
@@ -75,21 +81,17 @@ class Navigator:
         self.track.adopt_system(system)
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self.track.snapshot(), self._policies())
+        return Checkpoint(self.track.snapshot(), [policy.state for policy in self._policies])
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self.track.restore(checkpoint.track)
-        self._set_policies(checkpoint.policies)
+        for policy, kept in zip(self._policies, checkpoint.policies, strict=True):
+            policy.state = kept
 
     def become_preview_of(self, other: Navigator) -> None:
         self.track.become_preview_of(other.track)
-        self._set_policies(other._policies())
-
-    def _policies(self) -> tuple[Knowledge, Doubts] | None:
-        return None
-
-    def _set_policies(self, policies: tuple[Knowledge, Doubts] | None) -> None:
-        pass
+        for ours, theirs in zip(self._policies, other._policies, strict=True):
+            ours.state = theirs.state
 
 
 class RobotNavigator(Navigator):
@@ -98,7 +100,12 @@ class RobotNavigator(Navigator):
         track, self._system = self.track, system
         self._locator = locator = Locator(track, system)
         self._recovery = recovery = Recovery(track, system, locator)
+        self._arbiter = Arbiter(track, system, locator, recovery)
+        self.reviewer = Reviewer(track, self._arbiter)
+        self._policies = [locator, recovery, self._arbiter, self.reviewer]
         self._decisions |= {
+            state.JUMP: recovery.follow_jump,
+            state.BLOW: recovery.allow_for_blow,
             state.DEADLINE: lambda: coasting.do_without(track, self._system, track.take_expired()),
             state.RETURN: recovery.resume,
             state.DOUBT: recovery.judge,
@@ -112,30 +119,30 @@ class RobotNavigator(Navigator):
         }
 
     def _look(self) -> None:
-        part = self.track.part
-        places_robot = isinstance(part, Channel) and part.anchors and "px" in part.observes
-        if places_robot and self.track.heard(part.sensor).is_stale:
-            self._recovery.return_from_outage()
+        track, part = self.track, self.track.part
+        if isinstance(part, Channel) and track.now.is_back:
+            if part.anchors and "px" in part.observes:
+                self._recovery.return_from_outage()
+            else:
+                coasting.end_silence(track, self._system, part.observes)
         self._locator.look()
+
+    def shift_stamps(self, step: int) -> None:
+        super().shift_stamps(step)
+        self._recovery.start_afresh()
 
     def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
         now, inputs = self.track.now, self.track.inputs.copy()
         if now.standing_by != state.NOBODY:
             Command(inputs).is_active = False
         unknown = self._system.sought - self._locator.state.known
-        return functools.partial(RobotEstimate, now.stamp, self._system, inputs, unknown)
+        given = now.stamp, self._system, inputs, unknown
+        return functools.partial(RobotEstimate, *given, doubts=self.reviewer.state.doubts)
 
     def adopt_system(self, system: System) -> None:
         assert isinstance(system, RobotSystem)
         super().adopt_system(system)
-        self._system = self._locator.system = self._recovery.system = system
-
-    def _policies(self) -> tuple[Knowledge, Doubts]:
-        return self._locator.state, self._recovery.state
-
-    def _set_policies(self, policies: tuple[Knowledge, Doubts] | None) -> None:
-        assert policies is not None
-        self._locator.state, self._recovery.state = policies
+        self._system = self._locator.system = self._recovery.system = self._arbiter.system = system
 
 
 def navigator_for(system: System) -> Navigator:

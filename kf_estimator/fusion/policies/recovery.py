@@ -1,4 +1,4 @@
-"""The way back: after an outage, and from a gate that keeps rejecting a sound sensor."""
+"""The way back: after an outage or a jump, and from a gate that keeps rejecting a sound sensor."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.track import Measurement, Track
 from kf_estimator.models import fields, sensing
+from kf_estimator.models.layouts import ImuSample
 
 _LOST_HEADING, _ANY_ANGLE = 0.7, 1.8  # sigmas; the second is that of a uniform angle
 _LEAST_COUNT = 5
 _MEMORY = 0.8
+_FULL_SCALE = 160.0  # m/s²
 _RELAPSE = 120 * SECOND
 
 
@@ -118,10 +120,38 @@ class Recovery:
             self._believe(track.measurement())
             track.fuse_again_without_gate()
 
+    def follow_jump(self) -> None:
+        """Move to a pose that is far off, if nothing else places the robot. That is no motion."""
+        track, measurement = self.track, self.track.measurement()
+        if "px" not in self._observed():
+            errors = dict(zip(measurement.channel.fields, track.update().innovation, strict=True))
+            shift = np.linalg.norm(np.nan_to_num([errors.get(n, 0.0) for n in fields.POSITION]))
+            turn = math.degrees(abs(errors.get("yaw", 0.0)))
+            track.remark(
+                Problem.RELOCALISED, f"it was {shift:.2f} m and {turn:.0f}° from the estimate"
+            )
+            self._locator.anchor(measurement, self._locator.present(measurement))
+        track.fuse_again_without_gate()
+
+    def allow_for_blow(self) -> None:
+        """A sample that was held back may have been a real blow, as hard as an IMU can read."""
+        track, kept = self.track, self.track.screen(self.track.part)
+        if kept.held_axis >= ImuSample.place("force"):
+            change = min(abs(kept.held_value), _FULL_SCALE) * track.heard(track.part.sensor).period
+            track.detach(fields.WORLD_VELOCITY, [min(change, 3.0) ** 2] * 3)
+
+    def start_afresh(self) -> None:
+        """Forget the rejections so far, whose cause has been found elsewhere."""
+        self.state = Doubts({}, {})
+
     def _observed(self) -> set[str]:
         """Name the states that other sensors, whose readings still pass, tell of."""
-        others = set(self.track.live()) - {self.track.part.sensor, self.system.input_sensor}
-        return {state for name in others for state in self.system.sensors[name].observes}
+        told = self.track.told(without=self.track.part.sensor)
+        return (
+            told - {*fields.TWIST, *fields.WORLD_VELOCITY}
+            if self.system.robot.is_inertial
+            else told
+        )
 
     def _forget_calibration(self) -> None:
         """What was learnt at a wrong place would keep leading back to wrong places."""
@@ -151,7 +181,8 @@ class Recovery:
             self._forget_calibration()
         if channel.kind is sensing.POSE or channel.anchors:
             adopted = self._locator.present(measurement)
-            if "px" in adopted and system.compasses.isdisjoint(track.live()):
+            has_compass = "yaw" in track.told() and not system.compasses.isdisjoint(track.live())
+            if "px" in adopted and not has_compass:
                 self._locator.forget(["yaw"])
             self._locator.anchor(measurement, adopted)
         names = [

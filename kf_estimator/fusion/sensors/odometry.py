@@ -12,6 +12,8 @@ from kf_estimator.fusion.sensors.posed import PosedSensor
 from kf_estimator.fusion.sensors.twist_part import add_twist, twist_content
 from kf_estimator.models import fields
 
+_POSE_SIZE = 7
+
 
 def _of_wheels(state: str) -> Prior:
     """Their bias is far less than a gyro's."""
@@ -57,11 +59,14 @@ class OdometrySensor(PosedSensor):
         self.is_global = self.fuses(fields.POSITION) and self.settings.mode == "absolute"
         self.add_pose(system, self._pose, fields.POSE)
         if self.fuses(fields.TWIST):
-            add_twist(system, self, self._twist)
+            channel = add_twist(system, self, self._twist)
+            channel.has_own_pose = True
+            channel.argument_count += _POSE_SIZE
         self.parts.reverse()  # the twist first, which may say that the robot stands or wakes
 
     def _twist(self, reading: OdometryReading, stamp: int) -> Content:
-        return twist_content(self, reading.twist, stamp)
+        pose = reading.pose
+        return twist_content(self, reading.twist, stamp, pose.position + pose.orientation)
 
     def _pose(self, reading: OdometryReading, stamp: int) -> Content:
         child_frame = "" if self.settings.pose_of_base else reading.pose.child_frame

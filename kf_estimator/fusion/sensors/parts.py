@@ -97,6 +97,7 @@ class Part:
             values=self.size,
             arguments=self.argument_count,
             used=self.used,
+            limit=math.inf,
             still_below=self.still_below,
             still_values=self.still_values,
         )
@@ -141,6 +142,8 @@ class Channel(Part):
         """What finishes a row that depends on earlier ones; see `tracking.loop`."""
         self.travel: Sequence[str] = ()
         """The states that start from zero again after each of its readings."""
+        self.has_own_pose = False
+        """Whether a twist's arguments end in the pose of the same message, to compare it with."""
         self.usual_sigma, self._settings = usual_sigma, settings
         is_in_sensor_axes = settings.axes == "sensor" and self.axis_names[0] in TWIST + ACCELERATION
         self._chosen = [each in chosen for each in self.axis_names] if is_in_sensor_axes else []
@@ -206,7 +209,6 @@ class Channel(Part):
                 model=self.model.native(domain),
                 ungated=self.ungated.native(domain),
                 is_mounted=self.kind is not None,
-                places_robot=self.anchors and "px" in self.observes,
                 limit=max(limits) if self.kind else 1e100,
                 travel_places=list(map(space.stored_index, self.travel)),
                 travel_coordinates=list(map(space.index, self.travel)),

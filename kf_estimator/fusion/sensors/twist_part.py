@@ -10,7 +10,7 @@ from kf_estimator.core.native import Vector, routine
 from kf_estimator.fusion.readings import TwistReading
 from kf_estimator.fusion.rows import SHAPED, Memory, Row
 from kf_estimator.fusion.sensors.mounted import RobotSensor, turned
-from kf_estimator.fusion.sensors.parts import Content
+from kf_estimator.fusion.sensors.parts import Channel, Content
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.models import fields, sensing
 
@@ -43,7 +43,7 @@ def add_travel(system: Augmentation, sensor: RobotSensor, part: str) -> list[str
     return list(names.values())
 
 
-def add_twist(system: Augmentation, sensor: RobotSensor, read: Callable[..., Content]) -> None:
+def add_twist(system: Augmentation, sensor: RobotSensor, read: Callable[..., Content]) -> Channel:
     settings = sensor.settings
     if settings.averaged and sensor.robot.is_inertial:
         raise sensor.error("averaged", "the inertial model cannot average; use a time_offset")
@@ -54,12 +54,15 @@ def add_twist(system: Augmentation, sensor: RobotSensor, read: Callable[..., Con
     default = _STILL_BELOW if "vx" in sensor.chosen else 0.0
     channel.still_below = default if settings.still_below is None else settings.still_below
     channel.still_values = len(fields.TWIST)
+    return channel
 
 
-def twist_content(sensor: RobotSensor, reading: TwistReading, stamp: int) -> Content:
+def twist_content(
+    sensor: RobotSensor, reading: TwistReading, stamp: int, own_pose: tuple[float, ...] = ()
+) -> Content:
     place, turn = sensor.mount(reading.frame, stamp)
     values = turned(turn, reading.linear) + turned(turn, reading.angular)
-    return values, reading.covariance, place + turn + turn, _INSTANT
+    return values, reading.covariance, place + turn + turn, _INSTANT + own_pose
 
 
 @routine

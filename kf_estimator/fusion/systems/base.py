@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from kf_estimator import core
 from kf_estimator.core.arrays import Array, covariance_fault
 from kf_estimator.core.filters.extended import require_linear
 from kf_estimator.core.spaces import MAX_DIMENSION
-from kf_estimator.fusion.rows import NativePart
+from kf_estimator.fusion.rows import NativePart, Scrutiny
 from kf_estimator.fusion.sensors import calibration
 from kf_estimator.fusion.sensors.base import Sensor, Surroundings
 from kf_estimator.fusion.sensors.generic import GenericSensor
@@ -24,6 +25,7 @@ from kf_estimator.fusion.settings import (
     for_field,
     suggest,
 )
+from kf_estimator.fusion.systems.scrutiny import scrutiny_of
 from kf_estimator.models.custom import Model
 from kf_estimator.models.fields import GROUP_OF
 
@@ -63,6 +65,11 @@ class System:
         self.memory_width = max(part.memory.WIDTH for part in self.parts)
         for index, (name, part) in enumerate(owned):
             part.take_place(name, index, self.row_width)
+        *starts, self.field_count = itertools.accumulate(
+            (len(channel.used) for channel in self.channels), initial=0
+        )
+        self.first_fits = {c.index: k for c, k in zip(self.channels, starts, strict=True)}
+        """By channel, the place of its first field among all channels' fields."""
         self.numbers = {name: number for number, name in enumerate([*self.sensors, ""])}
         # The inertial model's IMU goes first among equal stamps, since it covers the time before.
         ranked = sorted(self.sensors, key=lambda name: (name != self.input_sensor, name))
@@ -81,8 +88,10 @@ class System:
     def _native_part(self, part: Part) -> NativePart:
         native = part.native(self.process.domain).replace(sensor=self.numbers[part.sensor])
         if (sensor := self.sensors.get(part.sensor)) is None:
-            return native
+            return native.replace(scrutiny=Scrutiny())
         return native.replace(
+            scrutiny=scrutiny_of(sensor, part),
+            first_fit=self.first_fits.get(part.index, 0),
             is_first=part is sensor.parts[0],
             is_last=part is sensor.parts[-1],
             timeout=sensor.settings.timeout,

@@ -35,8 +35,9 @@ from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.tracking import state, steps, watches
 from kf_estimator.fusion.tracking.state import FINISHED, NOBODY, Heard, NativeTrack, Now
 
-LONGEST_GAP = 3600 * SECOND
 _CONSTRAINT_PERIOD = SECOND // 10
+_MOST_JUMPS = 2  # in a row, as an outlier and the way back; a third says that the motion is wrong
+_SET_ASIDE = Problem.SET_ASIDE.code
 _ROTATIONS = Row.place("first")
 _BAD_VALUE, _GATE, _MODEL_ERROR = (
     Problem.BAD_VALUE.code,
@@ -72,7 +73,7 @@ def _prepare(track: NativeTrack, part: NativePart, record: Record, values: Vecto
     """Do what must precede the prediction to the row's stamp."""
     if part.role == SAMPLE:
         _take_input(track, part, record, values)
-    if not part.still_below:
+    if not part.still_below or Memory(track.memories[Row(track.row).part]).aside:
         return FINISHED
     now, heard = Now(track.now), Heard(track.heard[part.sensor])
     return watches.observe_stillness(now, heard, part, Row(track.row).stamp, values)
@@ -95,6 +96,8 @@ def _shape(track: NativeTrack, part: NativePart, record: Record, values: Vector)
         record.has_jumped = Memory(memory).has_jumped
         if made == NOTHING_YET:
             now.has_measurement, record.is_fused = False, True
+    if part.scrutiny.witness and (now.has_measurement or part.role == SAMPLE):
+        call(track.testify, track, part)
     if part.still_below and now.standing_by == part.sensor:
         # Its zeros say that it stands, and nothing of its bias in motion.
         now.has_measurement, record.is_fused = False, True
@@ -112,8 +115,10 @@ def _measure(track: NativeTrack, part: NativePart, numbers: Vector, values: Vect
             flat(noise)[i] = row.noise_factor * flat(rule.covariance)[i]
         record.flaw, record.flawed_axes = Flaw(rule.flaw).problem, Flaw(rule.flaw).axes
     measured, impossible, possible = numbers[RECORD_HEAD + 4 + size + size * size :], 0, 0
+    memory, heard = Memory(track.memories[row.part]), Heard(track.heard[part.sensor])
     for k in range(size):
-        is_wanted = not (part.noise and rule.left_out[k])
+        is_aside = memory.aside >> min(k, MOST_FLAWED_AXES) & 1
+        is_wanted = not (is_aside or (part.noise and rule.left_out[k]))
         measured[k] = track.z[k] = values[part.used[k]] if is_wanted else math.nan
         measured[size + k] = noise[k, k] if k < len(noise) else math.nan
         if abs(measured[k]) < part.limit:
@@ -122,29 +127,36 @@ def _measure(track: NativeTrack, part: NativePart, numbers: Vector, values: Vect
             track.z[k], impossible = math.nan, impossible | 1 << min(k, MOST_FLAWED_AXES)
     if impossible:
         record.flaw, record.flawed_axes = _BAD_VALUE, impossible
-        if not possible:
-            record.problem, Now(track.now).has_measurement = _BAD_VALUE, False
-            return FINISHED
+    if not possible and (impossible or memory.aside):
+        record.problem = _BAD_VALUE if impossible else _SET_ASIDE
+        Now(track.now).has_measurement = False
+        return FINISHED
     assign(track.u, track.inputs)
     if part.is_mounted:
         track.u[count], track.u[count + 1], track.u[count + 2] = row.position
         start = ROW_HEAD + part.stated + part.values
         assign(track.u[count + 3 :], track.row[start : start + part.arguments])
-    is_back = part.places_robot and Heard(track.heard[part.sensor]).is_stale
-    is_watched = is_back or Memory(track.memories[row.part]).is_watched
-    return state.WATCHED if is_watched and not row.is_withheld else FINISHED
+    is_back = memory.fused_at > 0 and row.stamp - memory.fused_at > watches.patience(heard, part)
+    Now(track.now).is_back = is_back
+    return state.WATCHED if (is_back or memory.is_watched) and not row.is_withheld else FINISHED
 
 
 @inner
 def _update(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
     now, row, record, size = Now(track.now), Row(track.row), Record(numbers), len(part.used)
+    memory, was_forced, now.is_forced = Memory(track.memories[row.part]), now.is_forced, False
     is_trial = row.is_withheld or now.standing_by != NOBODY
-    was_forced, now.is_forced = now.is_forced, False
-    if is_trial:
+    is_plain = not (was_forced or row.is_withheld)
+    if is_trial or part.scrutiny.may_jump:
         steps.keep(track)
     if steps.update(track, part, row.part, was_forced):
         record.problem = _MODEL_ERROR
         return state.FAILURE
+    if part.scrutiny.may_jump and is_plain:
+        memory.surprises = (memory.surprises + 1) * watches.is_surprise(track.update, part)
+        if 0 < memory.surprises <= _MOST_JUMPS:
+            steps.undo(track)
+            return state.JUMP
     if is_trial and (row.is_withheld or watches.refutes_standing(track.update)):
         steps.undo(track)
         if not row.is_withheld:
@@ -152,8 +164,9 @@ def _update(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
     assign(numbers[RECORD_HEAD:], track.update[: 4 + size + size * size])
     record.has_update, record.is_fused = True, track.update[WEIGHT] > 0.0 or row.is_withheld
     record.problem = 0 if record.is_fused else _GATE
-    is_in_doubt = not record.is_fused or Memory(track.memories[row.part]).is_in_doubt
-    return state.DOUBT if is_in_doubt and not (was_forced or row.is_withheld) else FINISHED
+    if now.next_review != state.NEVER and not (now.is_seeking and part.scrutiny.follows_travel):
+        call(track.weigh, track, part)
+    return state.DOUBT if is_plain and (memory.is_in_doubt or not record.is_fused) else FINISHED
 
 
 @inner
@@ -184,9 +197,11 @@ def _learn_from_standing(track: NativeTrack, period: float, record: Record) -> i
 @inner
 def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     now, row = Now(track.now), Row(track.row)
+    memory = Memory(track.memories[row.part])
+    if record.is_fused:
+        memory.fused_at = row.stamp
     if len(part.travel_places) and not row.problem:
         steps.restart_travel(track, part, row.part)
-        memory = Memory(track.memories[row.part])
         memory.is_travelling, memory.travel_start = True, row.stamp
     if now.verdict != FUSED and (record.is_fused or record.problem):
         now.verdict = FUSED if record.is_fused else record.problem
@@ -195,7 +210,7 @@ def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     record.verdict, now.verdict = now.verdict, 0
     if record.verdict == FUSED:
         now.is_started = now.is_started or part.starts_estimate != 0
-        watches.hear(Heard(track.heard[part.sensor]), part, row.stamp)
+        watches.hear(now, Heard(track.heard[part.sensor]), part, row.stamp)
     if row.stamp < now.next_constraint or not now.is_started:
         return FINISHED
     now.next_constraint = row.stamp + _CONSTRAINT_PERIOD
@@ -215,8 +230,12 @@ def _stage(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
         return _advance(track, row.stamp) or (state.RETURN if stage == state.ARRIVING else FINISHED)
     if stage == state.CLOSING:
         return _close(track, part, record)
+    if stage == state.REVIEWING and part.is_last and now.is_started:
+        return state.REVIEW if row.stamp >= now.next_review else FINISHED
     if row.problem:
         return FINISHED
+    if stage == state.SCREENING and part.scrutiny.size:
+        return int(call(track.screen, track, part, numbers))
     if stage == state.WATCHING and part.role == SAMPLE:
         return state.WATCHED if Memory(track.memories[row.part]).is_watched else FINISHED
     values = track.row[ROW_HEAD + part.stated :][: part.values]
@@ -249,8 +268,6 @@ def run(track: NativeTrack, rows: Matrix, records: Matrix, start: int, end: int,
             now.stage = state.ARRIVING
             if not now.is_started:
                 now.stamp = row.stamp
-            elif row.stamp - now.stamp > LONGEST_GAP:
-                return state.LONG_GAP
         while now.stage != state.DONE:
             stop = _stage(track, NativePart(track.parts[row.part]), numbers)
             now.stage += stop == FINISHED or stop > state.LAST_REPEATING_STOP

@@ -17,7 +17,10 @@ MOVING, STANDING, BLIND = range(3)  # a system's processes
     DEADLINE,  # sensors have gone stale
     ORIGIN,  # a source's frame must be tied to the world
     CONTRADICTION,  # a measurement refutes that the robot stands; it was undone
-    LONG_GAP,  # the row comes an hour after the last
+    JUMP,  # a pose is far from the estimate; its update was undone
+    REPEAT,  # a sensor that is never still has repeated itself
+    BLOW,  # the inertial model's sample changed too suddenly to be believed
+    REVIEW,  # a second has passed
     RETURN,  # its sensor was stale
     WATCHED,  # a policy has asked to see it
     STAND,
@@ -26,13 +29,12 @@ MOVING, STANDING, BLIND = range(3)  # a system's processes
     FAILURE,  # a model gave no number
     SEARCH,  # the hypotheses may agree by now
     GIVEN,  # the operator has given a pose
-) = range(13)
+) = range(16)
 LAST_REPEATING_STOP = CONTRADICTION
 
 # The stages of a row.
-NEW, ARRIVING, WATCHING, PREPARING, PREDICTING, SHAPING, MEASURING, UPDATING, CLOSING, DONE = range(
-    10
-)
+NEW, ARRIVING, SCREENING, WATCHING, PREPARING, PREDICTING = range(6)
+SHAPING, MEASURING, UPDATING, CLOSING, REVIEWING, DONE = range(6, 12)
 
 
 class Now(Layout):
@@ -48,12 +50,18 @@ class Now(Layout):
     """The sensor that says the robot stands, or NOBODY."""
     woke_at: Stamp
     next_constraint: Stamp
+    next_review: Stamp
+    travelled: float
+    turned: float
+    """In all, by every sensor of rates: they grow if, and only if, some sensor feels motion."""
     failed_step: float
     """The seconds of the last prediction, if it could not be made."""
 
     cursor: int
     stage: int
     has_measurement: bool
+    is_back: bool
+    """Whether the row is its part's first after a silence."""
     is_forced: bool
     """Whether the row is to pass its gate whatever it says."""
     verdict: int
@@ -69,6 +77,8 @@ class Heard(Layout):
     readings: int
     is_stale: bool
     has_just_expired: bool
+    motion: float
+    """The track's travel and turn, added up, when it was last heard."""
 
     still_count: int
     still_since: Stamp
@@ -91,10 +101,16 @@ class NativeTrack(Struct):
     host: int  # the function by which Python steps any other filter
     journal: int  # a smoother's routine, or zero
     journal_state: int
+    screen: int  # the routines of `screening` and `testimony`
+    testify: int
+    weigh: int
 
     now: Vector
     heard: Matrix
     memories: Matrix
+    screens: Matrix
+    testimonies: Matrix  # two for each part: its own, and that of its message's pose
+    fits: Matrix
     inputs: Vector
     mean: Vector
     spread: Matrix

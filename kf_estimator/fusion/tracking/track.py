@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -16,7 +17,7 @@ from kf_estimator.core.arrays import NO_MATRIX, Array, Indices
 from kf_estimator.core.filters.gaussian import GaussianFilter
 from kf_estimator.core.filters.mixture import GaussianSumFilter
 from kf_estimator.core.filters.weighted import WeightedPointFilter
-from kf_estimator.core.native import direct
+from kf_estimator.core.native import Layout, direct
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import Memory, Row
@@ -24,7 +25,9 @@ from kf_estimator.fusion.sensors.parts import Channel, Part
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking import loop, state, steps
+from kf_estimator.fusion.tracking.screening import Screen, screen
 from kf_estimator.fusion.tracking.state import NOBODY, Heard, NativeTrack, Now
+from kf_estimator.fusion.tracking.testimony import Fit, Testimony, testify, weigh
 from kf_estimator.fusion.tracking.watches import FIRST_PERIOD
 
 _HOST = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
@@ -67,14 +70,17 @@ class Journal(Protocol):
 class Track:
     def __init__(self, system: System) -> None:
         self.system, space, count = system, system.space, len(system.sensors) + 1
+        parts = len(system.parts)
         shapes = [
-            *((Now.WIDTH,), (count, Heard.WIDTH), (len(system.parts), system.memory_width)),
+            *((Now.WIDTH,), (count, Heard.WIDTH), (parts, system.memory_width)),
+            *((parts, Screen.WIDTH), (2 * parts, Testimony.WIDTH), (system.field_count, Fit.WIDTH)),
             *((system.input_size,), (space.size,), (space.dimension, space.dimension)),
         ]
-        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
         self._numbers = np.zeros(ends[-1])  # in one array, so that a snapshot is one copy
-        views = map(np.reshape, np.split(self._numbers, ends[:-1]), shapes)
-        now, self._heard, self._memories, self.inputs, self._mean, self._spread = views
+        views = list(map(np.reshape, np.split(self._numbers, ends[:-1]), shapes))
+        now, self._heard, self._memories, self._screens, self.testimonies, self.fits = views[:6]
+        self.inputs, self._mean, self._spread = views[6:]
         self.now, self.row = Now(now), np.zeros(system.row_width)
         self.now.standing_by = NOBODY
         Heard.column(self._heard, "deadline")[:] = state.NEVER
@@ -112,6 +118,12 @@ class Track:
             now=self.now.numbers,
             heard=self._heard,
             memories=self._memories,
+            screen=screen.address,
+            screens=self._screens,
+            testify=testify.address,
+            testimonies=self.testimonies,
+            weigh=weigh.address,
+            fits=self.fits,
             inputs=self.inputs,
             mean=self._mean,
             spread=self._spread,
@@ -233,6 +245,15 @@ class Track:
                 hosted.merged() if isinstance(hosted, GaussianSumFilter) else hosted.copy()
             )
 
+    def shift_stamps(self, step: int) -> None:
+        """Go on from here by a clock that has been set ahead by so much."""
+        tables: list[tuple[type[Layout], Array]] = [(Now, self.now.numbers[None])]
+        tables += [(Heard, self._heard), (Screen, self._screens), (Testimony, self.testimonies)]
+        tables += [(part.memory, self._memories[part.index, None]) for part in self.system.parts]
+        for layout, table in tables:
+            for stamps in (table.view(np.int64)[:, place] for place in layout.stamps()):
+                stamps[(stamps != 0) & (stamps != state.NEVER)] += step
+
     # What a policy may read.
 
     @property
@@ -265,6 +286,26 @@ class Track:
 
     def memory(self, part: Part) -> Memory:
         return part.memory(self._memories[part.index])
+
+    def screen(self, part: Part) -> Screen:
+        return Screen(self._screens[part.index])
+
+    def told(self, without: str = "") -> set[str]:
+        """Name the states of which live sensors tell, with readings that are being fused."""
+        told: set[str] = set()
+        for sensor in (self.system.sensors[name] for name in self.live() if name != without):
+            muted = {name for part in sensor.parts for name in self.muted(part)}
+            told |= sensor.observes - muted if sensor.starts_estimate else set()
+        return told
+
+    def muted(self, part: Part) -> frozenset[str]:
+        """Name the states of which a part is not heard, since it is frozen or set aside."""
+        is_frozen, aside = self.screen(part).is_frozen, self.memory(part).aside
+        if not isinstance(part, Channel):
+            return self.system.sensors[part.sensor].observes if is_frozen else frozenset()
+        if is_frozen or aside == 2 ** len(part.used) - 1:
+            return part.observes
+        return frozenset(name for k, name in enumerate(part.fields) if aside >> k & 1)
 
     def heard(self, sensor: str) -> Heard:
         return Heard(self._heard[self.system.numbers[sensor]])
@@ -330,6 +371,14 @@ class Track:
             for find in (space.stored_index, space.index)
         )
         self.restart(stored, values, coordinates, np.diag(variances))
+
+    def detach(self, names: Sequence[str], added: Sequence[float] = ()) -> None:
+        """Make some states independent of the others, and add to their variances."""
+        if names and not self.now.is_seeking:
+            coordinates = np.array(list(map(self.system.space.index, names)))
+            block = self._filter.moments()[1][np.ix_(coordinates, coordinates)]
+            block += np.diag(added or [0.0] * len(names))
+            self.restart(coordinates[:0], np.zeros(0), coordinates, block)
 
     def replace(self, found: Sequence[Hypothesis], weights: Array | None = None) -> None:
         """Start from one hypothesis under the configured filter, or try several side by side."""

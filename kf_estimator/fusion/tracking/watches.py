@@ -1,4 +1,4 @@
-"""What the loop watches for, so that it stops only when needed: silence and standing still."""
+"""What the loop watches for, so that it stops only when needed: silence, standing and jumps."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 
 import kf_estimator.core.rotations as rot
 from kf_estimator.core.native import Vector, inner
-from kf_estimator.core.results import DEGREES_OF_FREEDOM, NIS
+from kf_estimator.core.results import DEGREES_OF_FREEDOM, INNOVATION, NIS
 from kf_estimator.fusion.rows import NativePart
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.tracking.state import (
@@ -24,13 +24,21 @@ FIRST_PERIOD = 0.6  # assumed until a second reading comes; generous, for sensor
 _PERIODS_UNTIL_STALE = _READINGS_AVERAGED = 5
 
 _WAKING_NIS = 30.0
+_JUMP_NIS, _LEAST_SHIFT, _LEAST_TURN = 25.0, 0.1, 0.05
 _SETTLING_TIME = SECOND // 2
 _AVERAGING_TIME = 1.0
 _PEAK_RATIO = 10.0  # how far one noisy sample may exceed the limit on the average
 
 
 @inner
-def hear(heard: Heard, part: NativePart, stamp: int) -> None:
+def patience(heard: Heard, part: NativePart) -> int:
+    """Return after how long a silence a sensor is stale."""
+    wait = max(part.timeout, _PERIODS_UNTIL_STALE * heard.period * part.starts_estimate)
+    return int(wait * SECOND)
+
+
+@inner
+def hear(now: Now, heard: Heard, part: NativePart, stamp: int) -> None:
     if not heard.readings:
         heard.readings = 1
     elif stamp > heard.last:
@@ -38,8 +46,8 @@ def hear(heard: Heard, part: NativePart, stamp: int) -> None:
         interval = min((stamp - heard.last) / SECOND, 4 * heard.period)
         heard.period += (interval - heard.period) / heard.readings
         heard.readings = min(heard.readings + 1, _READINGS_AVERAGED)
-    wait = max(part.timeout, _PERIODS_UNTIL_STALE * heard.period * part.starts_estimate)
-    heard.last, heard.deadline, heard.is_stale = stamp, stamp + int(wait * SECOND), False
+    heard.last, heard.deadline, heard.is_stale = stamp, stamp + patience(heard, part), False
+    heard.motion = now.travelled + now.turned
 
 
 @inner
@@ -81,3 +89,13 @@ def observe_stillness(now: Now, heard: Heard, part: NativePart, stamp: int, valu
 @inner
 def refutes_standing(update: Vector) -> bool:
     return bool(update[NIS] > _WAKING_NIS + 3 * update[DEGREES_OF_FREEDOM])
+
+
+@inner
+def is_surprise(update: Vector, part: NativePart) -> bool:
+    """Say whether a pose is far from the estimate, in sigmas and in metres or radians too."""
+    is_far = False
+    for k in range(len(part.used)):
+        least = _LEAST_SHIFT if part.used[k] < 3 else _LEAST_TURN
+        is_far = is_far or abs(update[INNOVATION + k]) > least
+    return is_far and update[NIS] > _JUMP_NIS + update[DEGREES_OF_FREEDOM]

@@ -19,6 +19,7 @@ from kf_estimator.models import fields
 from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.drafting import findings
 from kf_estimator.offline.drafting.choosing import candidate_topics, choose
+from kf_estimator.offline.drafting.clocks import clock_faults
 from kf_estimator.offline.drafting.sensors import DRAFTERS, Entry, Robot
 from kf_estimator.offline.drafting.survey import TopicSurvey, read_frames, survey
 from kf_estimator.offline.replay import StaticTransform
@@ -85,6 +86,12 @@ class Drafter:
             for name, topic in self._topics.items()
         }
         self.draft.warnings = list(findings.find_faults(self._topics, self._mounts))
+        self._clocks = {}
+        for name, found, keys in clock_faults(bag, self._topics):
+            self._clocks[name] = keys
+            self.draft.warnings.append(
+                f"{name}: {found}; the draft allows for it" if name else found
+            )
         self._path = bag.path
         self._listing = ", ".join(
             f"{name} ({topic.type})" for name, topic in list(bag.topics.items())[:12]
@@ -231,7 +238,7 @@ class Drafter:
         self, robot: Robot, entries: Mapping[str, Entry], mounts: Mapping[str, Transform]
     ) -> dict[str, Any]:
         sensors: dict[str, Any] = {}
-        offsets, sighted = findings.clock_offsets(self._topics), self._of_type("landmark")
+        sighted = self._of_type("landmark")
         for name in sorted(
             self._topics, key=lambda name: (name != self._driver, self._types[name] != "odometry")
         ):
@@ -248,8 +255,8 @@ class Drafter:
                 is_second_imu = kind == "imu" and robot.model == "inertial" and name != self._driver
                 role = dataclasses.replace(robot, model="rigid_body") if is_second_imu else robot
                 DRAFTERS[kind](entry, topic, role, mounts[name])
-            if name in offsets:
-                entry.set("Its stamps are on another clock.", time_offset=round(offsets[name], 3))
+            if name in self._clocks:
+                entry.set("Its stamps are on another clock.", **self._clocks[name])
             stem = (
                 "gyro"
                 if entry.keys.get("fields") == ["vyaw"] and kind == "imu"

@@ -16,7 +16,6 @@ from kf_estimator.models import fields
 from kf_estimator.models.robot import STANDARD_GRAVITY
 from kf_estimator.offline.drafting.survey import Signal, TopicSurvey
 
-ANOTHER_CLOCK = 1.5  # seconds by which a topic's stamps may differ from the others'
 _MOST_TILT = math.radians(35)
 
 
@@ -40,13 +39,6 @@ def tilt(topic: TopicSurvey, mount: Transform) -> float:
 
 def is_upended(topic: TopicSurvey, mount: Transform) -> bool:
     return tilt(topic, mount) > _MOST_TILT
-
-
-def clock_offsets(topics: Mapping[str, TopicSurvey]) -> dict[str, float]:
-    """Return what to add to the stamps of topics that are not on the others' clock."""
-    lags = {name: t.lag for name, t in topics.items() if t.readings and t.rate}
-    usual = min(lags.values(), key=abs, default=0.0)
-    return {name: lag - usual for name, lag in lags.items() if abs(lag - usual) > ANOTHER_CLOCK}
 
 
 def _agreement(first: Signal, second: Signal) -> tuple[float, float]:
@@ -78,8 +70,6 @@ def find_faults(
         yield from (
             f"{name}: {fault}" for fault in _faults_of(topic, mounts.get(name, Transform()))
         )
-    for name, offset in clock_offsets(topics).items():
-        yield f"{name}: its stamps are {offset:+.2f} s off the others'; synchronise the clocks"
     for first, second in itertools.combinations(topics.values(), 2):
         if is_copy(first, second):
             yield f"{second.name}: it shares its noise with {first.name}; fuse only one of them"

@@ -9,6 +9,7 @@ from kf_estimator.fusion.systems.base import System
 from kf_estimator.messages import decoding
 from kf_estimator.models import fields
 from kf_estimator.offline.bags import Bag
+from kf_estimator.offline.drafting.clocks import clock_faults
 from kf_estimator.offline.drafting.draft import find_mount, mount_frame
 from kf_estimator.offline.drafting.findings import find_faults
 from kf_estimator.offline.drafting.survey import read_frames, survey
@@ -47,4 +48,10 @@ def review(bag: Bag, system: System, transforms: Sequence[StaticTransform]) -> I
         mounts[name] = (
             mount.then(Transform(rotation=(1.0, 0.0, 0.0, 0.0))) if mount and is_frd else mount
         )
-    return find_faults(topics, mounts)
+    for name, found, keys in clock_faults(bag, topics):
+        if not name:
+            yield found
+        elif not (sensors[name].own_clock or abs(sensors[name].time_offset) > 1):
+            remedy = ", ".join(f"{key}: {str(value).lower()}" for key, value in keys.items())
+            yield f"{name}: {found}; synchronise the clocks, or set {remedy}"
+    yield from find_faults(topics, mounts)

@@ -33,13 +33,20 @@ def try_out(capture: Capture, settings: Settings, progress: Callable[[int], obje
 
 def notable(tuning: Tuning, settings: Settings) -> Iterator[tuple[str, str, dict[str, float]]]:
     """Yield each large finding's sensor, its wording, and the values that mend it."""
-    for name, sensor in settings.sensors.items():
+    # A fit that ends on its bound has measured nothing, nor have the delays relative to it.
+    free = [
+        (knob, turn)
+        for knob, turn in tuning.turned
+        if knob.bounds[0] < turn / 0.98 < knob.bounds[1]
+    ]
+    has_delays = all(each in free for each in tuning.turned if each[0].is_delay)
+    for name, sensor in settings.sensors.items() if has_delays else ():
         key = f"sensors.{name}.time_offset"
         move = tuning.values.get(key, sensor.time_offset) - sensor.time_offset
         if abs(move) >= _NOTABLE_DELAY:
             wording = f"its stamps are {1000 * abs(move):.0f} ms {'late' if move < 0 else 'early'}"
             yield name, wording, {key: tuning.values[key]}
-    for knob, turn in tuning.turned:
+    for knob, turn in free:
         if not knob.is_delay and np.exp(turn) >= _NOTABLE_FACTOR:
             wording = (
                 f"its {knob.label.partition(': ')[2]} is {np.exp(turn):.0f} times what was assumed"

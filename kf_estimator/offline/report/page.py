@@ -10,7 +10,7 @@ from kf_estimator.fusion.health import Health
 from kf_estimator.offline.report import plots
 from kf_estimator.offline.report.log import RunLog
 from kf_estimator.offline.report.truth import Comparison
-from kf_estimator.offline.report.verdicts import verdicts
+from kf_estimator.offline.report.verdicts import hints, verdicts
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -62,7 +62,7 @@ def render(
     estimator, times = log.estimator, log.states.rows[:, 0]
     settings, health = estimator.settings, estimator.health(overall=True)
     found = "".join(
-        f"<li>{escape(text)}</li>" for text in dict.fromkeys([*remarks, *verdicts(log, health)])
+        f"<li>{escape(text)}</li>" for text in dict.fromkeys([*remarks, *verdicts(health)])
     )
     parts = [
         f"<h1>{escape(title)}</h1>",
@@ -93,6 +93,7 @@ def render(
     for name in (name for name in settings.sensors if len(log.arrivals[name].rows)):
         parts += [
             f"<h3>{escape(name)}</h3>",
+            *map(_note, hints(log, name)),
             _image(plots.sensor(log, name), f"Timing and innovations of {name}"),
         ]
     if tuned:

@@ -1,4 +1,4 @@
-"""What a replay's innovations say is wrong, in plain words and with the remedy."""
+"""What the report says in words: the estimator's findings, and hints from the innovations."""
 
 from __future__ import annotations
 
@@ -25,17 +25,18 @@ def autocorrelation(values: Array, lags: int) -> Array:
     )
 
 
-def verdicts(log: RunLog, health: Health) -> Iterator[str]:
-    for name, sensor in health.sensors.items():
-        yield from (f"{name}: {finding}" for finding in sensor.findings)
-        for channel in log.channels.values():
-            if channel.sensor == name:
-                yield from (f"{name}: {verdict}" for verdict in _of_channel(log, channel))
-        times = np.sort(log.arrivals[name].rows[:, 0])
-        gaps = np.diff(np.unique(times))
-        if len(gaps) > _FEWEST and gaps.max() > max(2.0, 20 * float(np.median(gaps))):
-            yield f"{name}: it was silent for up to {gaps.max():.0f} s; check its driver and link"
+def verdicts(health: Health) -> Iterator[str]:
+    """The very findings that the node would log."""
+    for sensor in health.causes_first():
+        yield from (f"{sensor.name}: {finding}" for finding in sensor.findings)
     yield from map(str, health.findings)
+
+
+def hints(log: RunLog, sensor: str) -> Iterator[str]:
+    """What is no fault, and yet could be set better."""
+    for channel in log.channels.values():
+        if channel.sensor == sensor:
+            yield from _of_channel(log, channel)
 
 
 def _of_channel(log: RunLog, channel: ChannelLog) -> Iterator[str]:
@@ -46,10 +47,6 @@ def _of_channel(log: RunLog, channel: ChannelLog) -> Iterator[str]:
         if len(known) > _FEWEST:
             sizes[name] = float(np.median(np.abs(known))) / _MEDIAN_SIZE
             memories[name] = float(autocorrelation(known, 1)[0])
-    if loud := [name for name in sizes if sizes[name] > 1.8]:
-        factor = max(sizes[name] for name in loud)
-        found = f"errors in {', '.join(loud)} are {factor:.2g} times what is expected"
-        yield f"{found}; raise its noise, or run tune"
     # Tuning widens the noise of beacons and landmarks whose errors repeat.
     least = 0.1 if sensor.settings.type in ("range", "landmark") else 0.25
     # A sideways speed of zero is a constraint, whose errors are always small.

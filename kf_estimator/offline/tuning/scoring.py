@@ -17,6 +17,7 @@ from kf_estimator.fusion.rows import Record, Row
 from kf_estimator.fusion.sensors import kind_of
 from kf_estimator.fusion.sensors.parts import Channel
 from kf_estimator.fusion.settings import SECOND, Settings
+from kf_estimator.fusion.tracking.state import NEVER
 from kf_estimator.models.fields import ORIENTATION
 from kf_estimator.models.robot import ROBOT_MODELS
 from kf_estimator.offline.capture import Capture, Stretch
@@ -100,6 +101,7 @@ class Scorer:
             system = capture.system(_for_fitting(settings, is_gated))
             for stretch in capture.stretches:
                 (rows, readings), navigator = stretch.table(system), navigator_for(system)
+                navigator.track.now.next_review = NEVER  # settings on trial must lose no sensor
                 records = np.empty((len(rows), system.record_width))
                 Row.column(rows, "is_withheld")[:] = self._withheld[stretch][readings] & withholds
                 navigator.take(rows, records, 0, len(rows))

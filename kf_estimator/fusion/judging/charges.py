@@ -1,0 +1,53 @@
+"""The findings of all reviews so far: each once, and causes without their symptoms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from kf_estimator.fusion.judging.plausibility import Observation
+from kf_estimator.fusion.problems import Finding, Problem
+
+CAUSES = Problem.FROZEN, Problem.CONTRADICTS, Problem.SET_ASIDE
+"""These name the one sensor at fault."""
+SYMPTOMS_LEAD = 12.0
+"""By so many seconds a fault may show in other sensors' fit before it is traced."""
+
+_SYMPTOMS = Problem.MISFIT, Problem.IMPLAUSIBLE, Problem.STALE
+_SAME_EPISODE = 5.0
+
+
+class Charge(NamedTuple):
+    """Times are the filter's."""
+
+    finding: Finding
+    strength: float
+    first: float
+    began: float
+    """Its latest episode."""
+    last: float
+
+
+Charges = Mapping[tuple[str, Problem], Charge]
+
+
+def with_observations(charges: Charges, observations: Iterable[Observation], now: float) -> Charges:
+    merged = dict(charges)
+    for sensor, finding, strength in observations:
+        key, new = (sensor, finding.problem), Charge(finding, strength, now, now, now)
+        if old := merged.get(key):
+            goes_on = now - old.last < _SAME_EPISODE
+            kept = old if (goes_on and old.strength > strength) or not finding.detail else new
+            new = kept._replace(first=old.first, began=old.began if goes_on else now, last=now)
+        merged[key] = new
+    return merged
+
+
+def without_symptoms(charges: Charges, since: float, *, is_traced: bool) -> Charges:
+    """Withdraw what a fault that began then explains; if it is traced, also who else was named."""
+    withdrawn = (*_SYMPTOMS, Problem.DISAGREES) if is_traced else _SYMPTOMS
+    return {
+        key: charge
+        for key, charge in charges.items()
+        if key[1] not in withdrawn or charge.first < since
+    }

@@ -1,0 +1,227 @@
+"""Acting on disputes: the odd sensor is set aside; without one, the covariance owns up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_estimator.core import rotations as rot
+from kf_estimator.fusion.estimate import RobotEstimate
+from kf_estimator.fusion.judging import plausibility
+from kf_estimator.fusion.judging.comparing import LONGEST_HISTORY, Check, ends, find_checks
+from kf_estimator.fusion.judging.disputes import Dispute, Disputes, carried_on, find_odd
+from kf_estimator.fusion.judging.plausibility import Observation
+from kf_estimator.fusion.judging.witnesses import (
+    TURN,
+    Calibration,
+    History,
+    Witness,
+    find_witnesses,
+    take_review,
+)
+from kf_estimator.fusion.judging.wording import describe
+from kf_estimator.fusion.policies import coasting, standing
+from kf_estimator.fusion.policies.locating import Locator
+from kf_estimator.fusion.policies.recovery import Recovery
+from kf_estimator.fusion.problems import Finding, Problem
+from kf_estimator.fusion.sensors.parts import Channel
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking.track import Track
+from kf_estimator.models import fields
+
+_LOST_HEADING, _ANY_ANGLE = 0.7, 1.8
+_POSE_OF = dict(zip(fields.TWIST, fields.POSE, strict=True))
+
+
+class Hearing(NamedTuple):
+    history: History
+    disputes: Disputes
+    odd: Mapping[int, Witness]
+    owned: Mapping[str, float]
+    """By quantity, the error that has added up and is in the covariance."""
+
+
+class Ruling(NamedTuple):
+    observations: list[Observation]
+    since: float | None
+    """When the earliest fault began that still spoils the estimate, or has just been traced."""
+    is_traced: bool
+
+
+class Arbiter:
+    def __init__(
+        self, track: Track, system: RobotSystem, locator: Locator, recovery: Recovery
+    ) -> None:
+        self.track, self.system, self._locator, self._recovery = track, system, locator, recovery
+        self._witnesses = list(find_witnesses(system))
+        self._checks = list(find_checks(self._witnesses, system.compasses))
+        self.state = Hearing((), {}, {}, {})
+
+    def rule(self, calibration: Calibration) -> Ruling:
+        track, checks, old = self.track, self._checks, self.state
+        review = take_review(track, self._witnesses, old.history, calibration)
+        history = (*old.history[1 - LONGEST_HISTORY :], review)
+        disputes = carried_on(checks, old.disputes, history)
+        odd = find_odd(checks, disputes, history, lambda w: plausibility.repeating(track, w.part))
+        odd = {k: w for k, w in old.odd.items() if k in disputes} | odd
+        # Whoever is found out in one dispute is taken to be the cause of its others.
+        for index in disputes.keys() - odd.keys():
+            pair = checks[index].first.slot, checks[index].second.slot
+            if culprit := next((w for w in odd.values() if w.slot in pair), None):
+                odd[index] = culprit
+        self.state = Hearing(history, disputes, odd, old.owned)
+        traced = [k for k in odd if k not in old.odd and self._mask(k) & ~self._aside(odd[k])]
+        if odd or old.odd:
+            self._set_aside(traced)
+        unfused = list(plausibility.unfused_motion(self.system, self._witnesses, history))
+        unsettled = [k for k in disputes if k not in odd or not isinstance(odd[k].part, Channel)]
+        self._own_up(unsettled, max((each.strength for each in unfused), default=0.0))
+        seen = [each for index in disputes for each in self._observations(index)]
+        seen += [] if disputes else unfused
+        seen += plausibility.wrong_gravity(self.system, self._witnesses, history)
+        began = [disputes[index].began for index in (*traced, *unsettled)]
+        return Ruling(seen, min(began, default=None), bool(began) and disputes.keys() == odd.keys())
+
+    def _observations(self, index: int) -> list[Observation]:
+        check, dispute, odd = (
+            self._checks[index],
+            self.state.disputes[index],
+            self.state.odd.get(index),
+        )
+        text = describe(check, dispute, self.state.history, odd) if self._is_shown(dispute) else ""
+        sensors = [odd.sensor] if odd else list({check.first.sensor: 0, check.second.sensor: 0})
+        problem = Problem.SET_ASIDE if odd and isinstance(odd.part, Channel) else Problem.DISAGREES
+        if check.first.sensor == check.second.sensor:
+            problem = Problem.CONTRADICTS
+        first, second, allowed, _ = dispute.amounts
+        # A ratio is best told where even the smaller of the two is large.
+        strength = (min(abs(first), abs(second)) + 0.01 * abs(first - second)) / allowed
+        return [
+            Observation(name, Finding(problem, text), strength if text else -1.0)
+            for name in sensors
+        ]
+
+    def _is_shown(self, dispute: Dispute) -> bool:
+        return dispute.shown_at == self.track.now.time
+
+    def _aside(self, witness: Witness) -> int:
+        return self.track.memory(witness.part).aside
+
+    def _mask(self, index: int) -> int:
+        """A wrong rate costs a sensor that field. Wheels that slip are wrong in all of theirs."""
+        part, quantity = self.state.odd[index].part, self._checks[index].quantity
+        if not isinstance(part, Channel):  # the inertial model cannot do without its IMU
+            return 0
+        names = quantity, _POSE_OF.get(quantity)
+        own = sum(1 << k for k, name in enumerate(part.fields) if name in names)
+        return own if own and quantity not in fields.VELOCITY else 2 ** len(part.used) - 1
+
+    def _set_aside(self, traced: list[int]) -> None:
+        track, system, masks = self.track, self.system, dict[int, int]()
+        for index, witness in self.state.odd.items():
+            masks[witness.part.index] = masks.get(witness.part.index, 0) | self._mask(index)
+        for part in system.channels:
+            before, track.memory(part).aside = track.muted(part), masks.get(part.index, 0)
+            if before - track.muted(part):
+                coasting.end_silence(track, system, part.observes)
+            elif track.muted(part) - before:
+                if track.standing_by == part.sensor:
+                    standing.wake(track, system)
+                coasting.stop_unmeasured(track, system, track.muted(part))
+        for index in traced:
+            self._undo_harm(self._checks[index], self.state.disputes[index], self.state.odd[index])
+
+    def _undo_harm(self, check: Check, dispute: Dispute, odd: Witness) -> None:
+        """Take back what the odd sensor has taught, as far as the others' word allows."""
+        track, history = self.track, self.state.history
+        start = max(sum(each.time < dispute.began for each in history) - 1, 0)
+        names = list(history[start].calibration)
+        values, sigmas = np.reshape(list(history[start].calibration.values()), (-1, 2)).T
+        track.restart_named(names, values, sigmas**2)
+        self._recovery.start_afresh()
+        first, second, _, seconds = dispute.amounts
+        error = abs(first - second)
+        if check.quantity != "yaw":
+            error *= min(history[-1].time - history[start].time, 4 * seconds) / seconds
+        if track.now.is_seeking:
+            return
+        moving = [n for n in self.system.robot.moving_states if n in track.muted(odd.part)]
+        moving = [name for name in moving if name not in self.system.held]
+        track.detach(moving, [max(abs(first - second) / seconds, 0.3) ** 2] * len(moving))
+        if check.quantity in ("vyaw", "yaw") and not odd.is_place:
+            self._turn_back(check.first if odd is check.second else check.second, start, error)
+        elif not odd.is_global:
+            self._widen({check.quantity: error**2})
+
+    def _turn_back(self, sound: Witness, start: int, error: float) -> None:
+        track, history = self.track, self.state.history
+        both = TURN in sound.axes and ends(history, start, len(history) - 1, sound)
+        if both and track.told().isdisjoint(("px", "yaw")):
+            one, wanted = track.moments(), both[1].totals[TURN] - both[0].totals[TURN]
+            turn = rot.about_z(history[start].yaw + wanted - history[-1].yaw)
+            self.system.robot.set_attitude(
+                *one, rot.compose(turn, self.system.robot.pose(one.mean)[1])
+            )
+            track.replace([one])
+            self._widen({"vx": (min(error, 2.0) * self._speed() * (len(history) - start) / 2) ** 2})
+        else:
+            self.doubt_heading(error, is_lost=error > _LOST_HEADING)
+
+    def doubt_heading(self, error: float = 0.3, *, is_lost: bool) -> None:
+        """Let what places the robot find its heading anew, after a sensor has misled it."""
+        told = self.track.told()
+        if is_lost and "px" in told and "yaw" not in told and self.system.finds_heading:
+            self._locator.forget([*filter(self.system.sought.__contains__, fields.POSITION), "yaw"])
+        else:
+            self._widen(
+                {
+                    "vyaw": min(error, _ANY_ANGLE) ** 2,
+                    "vx": (3 * min(error, 1.0) * self._speed()) ** 2,
+                }
+            )
+
+    def _own_up(self, unsettled: list[int], unfused_speed: float) -> None:
+        """Let the sigma grow as the difference between the sensors adds up."""
+        history, owned = self.state.history, self.state.owned
+        elapsed = history[-1].time - history[max(-2, -len(history))].time
+        gains = {"vy": unfused_speed * (elapsed if "vy" in owned else 4.0)} if unfused_speed else {}
+        for index in unsettled:
+            quantity, dispute = self._checks[index].quantity, self.state.disputes[index]
+            first, second, _, seconds = dispute.amounts
+            share = elapsed / seconds if quantity in owned else 2.0
+            gain = abs(first - second) * share * (self._is_shown(dispute) and quantity != "yaw")
+            gains[quantity] = max(gains.get(quantity, 0.0), gain)
+        if not (gains or owned):
+            return
+        is_held = "px" in self.track.told()  # and so corrected as fast as the error comes
+        before = {name: 0.0 if is_held else owned.get(name, 0.0) for name in gains}
+        after = {
+            name: min(before[name] + gain, math.inf if name in fields.VELOCITY else _ANY_ANGLE)
+            for name, gain in gains.items()
+        }
+        self._widen({name: after[name] ** 2 - before[name] ** 2 for name in gains})
+        self.state = self.state._replace(owned=after)
+
+    def _widen(self, variances: Mapping[str, float]) -> None:
+        """Add to the variance of what these rates add up to."""
+        added: dict[str, float] = {}
+        for rate, variance in variances.items():
+            for name in ("px", "py") if rate in ("vx", "vy") else (_POSE_OF.get(rate, rate),):
+                if variance and self.system.robot.has(name):
+                    added[name] = added.get(name, 0.0) + variance
+        if added:  # together, so that the heading's doubt keeps spreading to the position
+            names = list(dict.fromkeys([*added, "px", "py", "yaw"]))
+            self.track.detach(names, [added.get(name, 0.0) for name in names])
+
+    def _estimate(self) -> RobotEstimate:
+        track = self.track
+        return RobotEstimate(0, self.system, track.inputs, frozenset(), *track.moments())
+
+    def _speed(self) -> float:
+        return rot.length(self._estimate().linear_velocity)
+
+    def moves_faster(self, speed: float, rate: float) -> bool:
+        return self._speed() > speed or rot.length(self._estimate().angular_velocity) > rate

@@ -1,0 +1,119 @@
+"""The review of each second: it names the sensors that are wrong, and does without them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from kf_estimator.fusion.judging import plausibility
+from kf_estimator.fusion.judging.charges import (
+    SYMPTOMS_LEAD,
+    Charges,
+    with_observations,
+    without_symptoms,
+)
+from kf_estimator.fusion.judging.plausibility import Observation
+from kf_estimator.fusion.judging.witnesses import Calibration
+from kf_estimator.fusion.policies import coasting
+from kf_estimator.fusion.policies.arbitrating import Arbiter
+from kf_estimator.fusion.problems import Finding
+from kf_estimator.fusion.rows import SAMPLE
+from kf_estimator.fusion.sensors.parts import Part
+from kf_estimator.fusion.settings import SECOND
+from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking.testimony import Fit
+from kf_estimator.fusion.tracking.track import Track
+from kf_estimator.models import fields
+from kf_estimator.models.layouts import Command
+
+_SETTLING = 3.0  # seconds after a sensor is muted, in which the others' fit still shows its fault
+_MOVING_SPEED, _MOVING_RATE = 0.2, 0.1
+_PUBLISHED_AS = {"range": ("px", "py"), "bearing": ("yaw",), "height": ("pz",)}
+
+
+class Verdicts(NamedTuple):
+    charges: Charges
+    doubts: Mapping[str, float]
+    """Variances to add to the published pose, while its sensors do not fit it."""
+    excused_until: float = 0.0
+
+
+class Reviewer:
+    """Without an arbiter, as for a user's own model, each sensor is judged by itself."""
+
+    def __init__(self, track: Track, arbiter: Arbiter | None = None) -> None:
+        self.track, self._arbiter = track, arbiter
+        self.state = Verdicts({}, {})
+        sensors = track.system.sensors
+        self._states = [f"{name}.{state}" for name in sensors for state in sensors[name].priors]
+        self._parts = [part for part in track.system.parts if part.sensor]
+
+    def review(self) -> None:
+        track, (charges, _, excused_until) = self.track, self.state
+        now, calibration = track.now.time, self._calibration()
+        track.now.next_review = (track.now.stamp // SECOND + 1) * SECOND
+        seen = list(self._frozen())
+        for each in seen:
+            if not self._stands(each):
+                charges = without_symptoms(charges, now - each.strength - 1, is_traced=True)
+                excused_until = now + _SETTLING
+        if self._arbiter is not None:
+            ruling = self._arbiter.rule(calibration)
+            seen += ruling.observations
+            if ruling.since is not None:
+                since = ruling.since - SYMPTOMS_LEAD
+                charges = without_symptoms(charges, since, is_traced=ruling.is_traced)
+                excused_until = now + _SETTLING
+        doubts: dict[str, float] = {}
+        if now < excused_until:
+            Fit.column(track.fits, "count")[:] = 0.0
+        else:
+            explained = {each.sensor for each in seen}
+            seen += [each for each in plausibility.silences(track) if each.sensor not in explained]
+            seen += plausibility.implausible(track, calibration)
+            for each, field, excess in plausibility.misfits(track):
+                seen.append(each)
+                for name in _PUBLISHED_AS.get(field, (field,)):
+                    doubts[name] = max(doubts.get(name, 0.0), excess)
+        doubts = {name: doubts[name] for name in fields.POSE if name in doubts}
+        self.state = Verdicts(with_observations(charges, seen, now), doubts, excused_until)
+
+    def _stands(self, seen: Observation) -> bool:
+        charge = self.state.charges.get((seen.sensor, seen.finding.problem))
+        return charge is not None and self.track.now.time - charge.last < _SETTLING
+
+    def _calibration(self) -> Calibration:
+        values, variances = self.track.moments_of(self._states) if self._states else ((), ())
+        both = zip(self._states, values, variances, strict=True)
+        return {
+            name: (float(value), math.sqrt(max(variance, 0.0))) for name, value, variance in both
+        }
+
+    def _frozen(self) -> Iterator[Observation]:
+        for part in self._parts:
+            if seen := plausibility.frozen(self.track, part):
+                yield seen
+                if not self.track.screen(part).is_frozen:
+                    self._freeze(part)
+
+    def judge_repeat(self) -> None:
+        """A noisy sensor has gone still. Many do so at rest, by rounding or on purpose."""
+        if self._arbiter is None or self._arbiter.moves_faster(_MOVING_SPEED, _MOVING_RATE):
+            self._freeze(self.track.part)
+
+    def _freeze(self, part: Part) -> None:
+        track, system = self.track, self.track.system
+        track.screen(part).is_frozen = True
+        if isinstance(system, RobotSystem) and self._arbiter is not None:
+            if part.role == SAMPLE:
+                Command(track.inputs).is_active = False
+            coasting.stop_unmeasured(track, system, track.muted(part))
+            if "yaw" in track.muted(part) and "px" not in track.muted(part):
+                self._arbiter.doubt_heading(is_lost=track.screen(part).changes == 1)
+
+    def findings(self) -> Iterator[tuple[str, Finding, float, float]]:
+        """Yield each with its sensor, and the seconds since it first and last held."""
+        now = self.track.now.time
+        for (sensor, _), charge in self.state.charges.items():
+            yield sensor, charge.finding, now - charge.first, now - charge.last
