@@ -14,6 +14,7 @@ SYMPTOMS_LEAD = 12.0
 """By so many seconds a fault may show in other sensors' fit before it is traced."""
 
 _SYMPTOMS = Problem.MISFIT, Problem.IMPLAUSIBLE, Problem.STALE
+_DISPUTES = Problem.CONTRADICTS, Problem.SET_ASIDE, Problem.DISAGREES
 _SAME_EPISODE = 5.0
 
 
@@ -37,7 +38,9 @@ def with_observations(charges: Charges, observations: Iterable[Observation], now
         key, new = (sensor, finding.problem), Charge(finding, strength, now, now, now)
         if old := merged.get(key):
             goes_on = now - old.last < _SAME_EPISODE
-            kept = old if (goes_on and old.strength > strength) or not finding.detail else new
+            # A dispute keeps its wording until a much clearer moment comes.
+            margin = 2.0 if finding.problem in _DISPUTES else 1.0
+            kept = old if (goes_on and margin * old.strength > strength) or not finding.detail else new
             new = kept._replace(first=old.first, began=old.began if goes_on else now, last=now)
         merged[key] = new
     return merged

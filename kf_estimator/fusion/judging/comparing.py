@@ -48,6 +48,8 @@ class Check(NamedTuple):
     first: Witness
     second: Witness
     gauge: Gauge
+    leans_on: tuple[tuple[str, int], ...] = ()
+    """The quantities and slots that it takes for granted. It is void while one is disputed."""
 
     def last_two(self, history: History, span: int) -> tuple[Amounts, Amounts] | None:
         end = len(history) - 1
@@ -55,17 +57,20 @@ class Check(NamedTuple):
         early = late and self.gauge(history, end - 2 * span, end - span)
         return (early, late) if early and late else None
 
-    def disagreement(self, history: History) -> tuple[int, Amounts] | None:
+    def disagreement(self, history: History, longest: int = SPANS[-1]) -> tuple[int, Amounts] | None:
         """Return the shortest span that shows one, with the amounts of its latest."""
         end = len(history) - 1
-        for span in SPANS:
+        for span in (span for span in SPANS if span <= longest):
             late = self.gauge(history, end - span, end) if end >= 2 * span else None
             if late is None:
                 return None
             if abs(late.excess) > 1:
                 early = self.gauge(history, end - 2 * span, end - span)
                 if early and early.excess * math.copysign(1, late.excess) > 1:
-                    return span, late
+                    # A heading whose error changes is a matter of the turn.
+                    is_steady = abs(early.first - late.first) < max(early.allowed, late.allowed) / 2
+                    if is_steady or self.quantity != "yaw":
+                        return span, late
         return None
 
 
@@ -80,13 +85,16 @@ def find_checks(witnesses: Sequence[Witness], compasses: frozenset[str]) -> Iter
     speeds, turns = (
         [w for w in witnesses if axis in w.axes and not w.is_own_pose] for axis in (FORWARD, TURN)
     )
-    for place in (each for each in witnesses if each.is_place):
-        for speed in speeds:
-            yield Check("vx", speed, place, functools.partial(_distance, speed, turns, place))
-        for turn in turns if speeds else ():
-            yield Check("vyaw", turn, place, functools.partial(_swerve, speeds[0], turn, place))
-            if turn.sensor in compasses and turn.kind == rows.POSES and FORWARD not in turn.axes:
-                yield Check("yaw", turn, place, functools.partial(_course, speeds[0], turn, place))
+    places = [each for each in witnesses if each.is_place]
+    for place, speed in itertools.product(places, speeds):
+        yield Check("vx", speed, place, functools.partial(_distance, speed, turns, place))
+    for place, turn, speed in itertools.product(places, turns, speeds[:1]):
+        gauge, granted = functools.partial(_swerve, speed, turn, place), ("vx", speed.slot)
+        yield Check("vyaw", turn, place, gauge, (granted,))
+    for place, turn, speed in itertools.product(places, turns, speeds[:1]):
+        if turn.sensor in compasses and turn.kind == rows.POSES and FORWARD not in turn.axes:
+            gauge = functools.partial(_course, speed, turn, place)
+            yield Check("yaw", turn, place, gauge, (("vx", speed.slot), ("vyaw", place.slot)))
 
 
 def ends(
@@ -115,6 +123,9 @@ def same_axis(
     if second.is_own_pose and not any(theirs[1].sums):  # many drivers fill in no pose
         return None
     (a, a_doubt), (b, b_doubt) = _amount(first, *ours, axis), _amount(second, *theirs, axis)
+    read = [new.read[axis] - old.read[axis] for old, new in (ours, theirs)]
+    if second.is_own_pose or abs(read[0] - read[1]) < abs(a - b):  # then the calibration is no help
+        a, b = read
     change = min(abs(new.rates[axis] - old.rates[axis]) for old, new in (ours, theirs))
     seconds, least = (
         history[end].time - history[start].time,
@@ -191,7 +202,7 @@ def _bearing(
     if seen is None or reckoned is None:
         return None
     length = abs(seen.shift)
-    is_clear = 2 * seen.doubt + 0.1 < length and length / 3 < abs(reckoned) < 3 * length
+    is_clear = 2 * seen.doubt + 0.1 < length and abs(abs(reckoned) - length) < length / 3
     doubt = seen.doubt / length if is_clear else math.inf
     return cmath.phase(reckoned), cmath.phase(seen.shift), doubt
 

@@ -34,14 +34,19 @@ Disputes = Mapping[int, Dispute]
 
 
 def carried_on(checks: Sequence[Check], disputes: Disputes, history: History) -> Disputes:
-    now, standing = history[-1].time, {}
+    now, standing, disputed = history[-1].time, {}, set[tuple[str, int]]()
     for index, check in enumerate(checks):
         old = disputes.get(index)
-        if found := check.disagreement(history):
+        if not disputed.isdisjoint(check.leans_on):
+            continue
+        # A longer span would go on showing a fault that is over.
+        if found := check.disagreement(history, old.span) if old else check.disagreement(history):
             began = old.began if old else history[-1 - 2 * found[0]].time
             standing[index] = Dispute(*found, began, now, now)
         elif old and (kept := _unless_settled(check, old, history)):
             standing[index] = kept
+        if index in standing:
+            disputed |= {(check.quantity, each.slot) for each in (check.first, check.second)}
     return standing
 
 

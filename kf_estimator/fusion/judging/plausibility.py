@@ -97,7 +97,9 @@ def frozen(track: Track, part: Part) -> Observation | None:
         return None
     kept, scrutiny = track.screen(part), track.system.native_parts[part.index].scrutiny
     noise = part.model.noise[0, 0] if isinstance(part, Channel) else 0.0
-    follows_travel, follows_turn = (vars(scrutiny).get(f"follows_{n}", 0) for n in ("travel", "turn"))
+    follows_travel, follows_turn = (
+        vars(scrutiny).get(f"follows_{n}", 0) for n in ("travel", "turn")
+    )
     travel = follows_travel * (track.now.travelled - kept.travelled)
     turn = follows_turn * (track.now.turned - kept.turned)
     is_clear = travel > _CLEAR_TRAVEL + 3 * math.sqrt(noise) or turn > _CLEAR_TURN

@@ -93,6 +93,6 @@ def _by_other_axes(ours: list[float], theirs: list[float], axis: int, least: flo
     if not any(ours[group]):
         return "is it left at zero?"
     size, wanted = math.hypot(*ours[group]), math.hypot(*theirs[group])
-    if wanted > least and abs(size - wanted) < 0.1 * wanted:
-        return "is its mount turned?" if axis > 2 else "is it in the world's axes, or turned?"
+    if wanted > least and abs(size - wanted) < 0.1 * wanted < abs(ours[axis] - theirs[axis]):
+        return "is a mount turned?" if axis > 2 else "is one in the world's axes, or turned?"
     return ""

@@ -65,6 +65,9 @@ class Arbiter:
         review = take_review(track, self._witnesses, old.history, calibration)
         history = (*old.history[1 - LONGEST_HISTORY :], review)
         disputes = carried_on(checks, old.disputes, history)
+        if ended := [old.disputes[index] for index in old.disputes.keys() - disputes.keys()]:
+            # Longer spans would find the fault again, now that it is over.
+            history = history[-2 * max(each.span for each in (*disputes.values(), *ended)) - 2 :]
         odd = find_odd(checks, disputes, history, lambda w: plausibility.repeating(track, w.part))
         odd = {k: w for k, w in old.odd.items() if k in disputes} | odd
         # Whoever is found out in one dispute is taken to be the cause of its others.
@@ -140,7 +143,7 @@ class Arbiter:
         start = max(sum(each.time < dispute.began for each in history) - 1, 0)
         names = list(history[start].calibration)
         values, sigmas = np.reshape(list(history[start].calibration.values()), (-1, 2)).T
-        track.restart_named(names, values, sigmas**2)
+        track.restart_named(names, values.copy(), sigmas**2)
         self._recovery.start_afresh()
         first, second, _, seconds = dispute.amounts
         error = abs(first - second)
@@ -196,6 +199,8 @@ class Arbiter:
             gains[quantity] = max(gains.get(quantity, 0.0), gain)
         if not (gains or owned):
             return
+        if owned.get("vyaw", 0.0) > _LOST_HEADING and "vyaw" in gains:  # it may be going anywhere
+            gains["vx"] = max(gains.get("vx", 0.0), self._speed() * elapsed)
         is_held = "px" in self.track.told()  # and so corrected as fast as the error comes
         before = {name: 0.0 if is_held else owned.get(name, 0.0) for name in gains}
         after = {

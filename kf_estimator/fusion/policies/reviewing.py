@@ -27,7 +27,7 @@ from kf_estimator.fusion.tracking.track import Track
 from kf_estimator.models import fields
 from kf_estimator.models.layouts import Command
 
-_SETTLING = 3.0  # seconds after a sensor is muted, in which the others' fit still shows its fault
+_SETTLING = 3.0  # seconds after a start, a search or a fault, in which the fit still shows those
 _MOVING_SPEED, _MOVING_RATE = 0.2, 0.1
 _PUBLISHED_AS = {"range": ("px", "py"), "bearing": ("yaw",), "height": ("pz",)}
 
@@ -36,7 +36,7 @@ class Verdicts(NamedTuple):
     charges: Charges
     doubts: Mapping[str, float]
     """Variances to add to the published pose, while its sensors do not fit it."""
-    excused_until: float = 0.0
+    excused_until: float = _SETTLING
 
 
 class Reviewer:
@@ -65,6 +65,8 @@ class Reviewer:
                 since = ruling.since - SYMPTOMS_LEAD
                 charges = without_symptoms(charges, since, is_traced=ruling.is_traced)
                 excused_until = now + _SETTLING
+        if track.now.is_seeking:
+            excused_until = now + _SETTLING
         doubts: dict[str, float] = {}
         if now < excused_until:
             Fit.column(track.fits, "count")[:] = 0.0

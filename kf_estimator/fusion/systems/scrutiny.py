@@ -18,7 +18,7 @@ from kf_estimator.models import fields, sensing
 MOST_RECALLED = 16
 
 # At once, per second between two samples, and at most. Wheels give no more than 3 g. A turn rate's
-# limit stays below 2π per second, which is a wrapped angle at 1 Hz. Beyond 4 g is a blow or a fault.
+# limit stays below 2π per second, which is a wrapped angle at 1 Hz. Over 4 g is a blow or a fault.
 _STEP_LIMITS = {
     "velocity": (1.0, 30.0, math.inf),
     "angular_velocity": (1.0, 30.0, 4.0),

@@ -1,0 +1,1 @@
+"""Simulated robots of every kind, with their truth. They share no model with the estimator."""
