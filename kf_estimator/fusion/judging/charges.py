@@ -15,7 +15,7 @@ SYMPTOMS_LEAD = 12.0
 
 _SYMPTOMS = Problem.MISFIT, Problem.IMPLAUSIBLE, Problem.STALE
 _DISPUTES = Problem.CONTRADICTS, Problem.SET_ASIDE, Problem.DISAGREES
-_SAME_EPISODE = 5.0
+_SAME_EPISODE, _FEWEST_REVIEWS = 5.0, 3
 
 
 class Charge(NamedTuple):
@@ -24,9 +24,16 @@ class Charge(NamedTuple):
     finding: Finding
     strength: float
     first: float
-    began: float
-    """Its latest episode."""
     last: float
+    reviews: int = 1
+
+    def told(self) -> Finding | None:
+        """Any sensor fits badly for a moment, so that is told only if it lasts, and how long."""
+        problem, detail = self.finding
+        if problem is not Problem.MISFIT:
+            return self.finding
+        is_lasting = self.reviews >= _FEWEST_REVIEWS
+        return Finding(problem, f"for {self.reviews} s in all, {detail}") if is_lasting else None
 
 
 Charges = Mapping[tuple[str, Problem], Charge]
@@ -35,13 +42,15 @@ Charges = Mapping[tuple[str, Problem], Charge]
 def with_observations(charges: Charges, observations: Iterable[Observation], now: float) -> Charges:
     merged = dict(charges)
     for sensor, finding, strength in observations:
-        key, new = (sensor, finding.problem), Charge(finding, strength, now, now, now)
+        key, new = (sensor, finding.problem), Charge(finding, strength, now, now)
         if old := merged.get(key):
             goes_on = now - old.last < _SAME_EPISODE
             # A dispute keeps its wording until a much clearer moment comes.
             margin = 2.0 if finding.problem in _DISPUTES else 1.0
-            kept = old if (goes_on and margin * old.strength > strength) or not finding.detail else new
-            new = kept._replace(first=old.first, began=old.began if goes_on else now, last=now)
+            kept = (
+                old if (goes_on and margin * old.strength > strength) or not finding.detail else new
+            )
+            new = kept._replace(first=old.first, last=now, reviews=old.reviews + (old.last < now))
         merged[key] = new
     return merged
 

@@ -57,7 +57,9 @@ class Check(NamedTuple):
         early = late and self.gauge(history, end - 2 * span, end - span)
         return (early, late) if early and late else None
 
-    def disagreement(self, history: History, longest: int = SPANS[-1]) -> tuple[int, Amounts] | None:
+    def disagreement(
+        self, history: History, longest: int = SPANS[-1]
+    ) -> tuple[int, Amounts] | None:
         """Return the shortest span that shows one, with the amounts of its latest."""
         end = len(history) - 1
         for span in (span for span in SPANS if span <= longest):

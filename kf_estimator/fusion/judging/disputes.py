@@ -148,15 +148,16 @@ def _yields(
         return witness is check.first and abs(amounts.first) < 2.6
     if check.quantity not in ("vx", "vy") or witness.is_global or not other.is_global:
         return False
+    ours, theirs = map(abs, amounts[:2] if witness is check.first else amounts[1::-1])
+    if ours < theirs:  # slip adds to the wheels' travel; a receiver that wanders adds to its own
+        return False
     end = len(history) - 1
     for k, each in enumerate(checks):
         pair = {each.first.sensor: each.first, each.second.sensor: each.second}
         if each.quantity == "vyaw" and pair.pop(other.sensor, None) and k not in disputes:
             gyro = next(iter(pair.values()), witness)
             if gyro.sensor != witness.sensor and (own := ends(history, end - 2 * span, end, gyro)):
-                stands = min(abs(amounts.first), abs(amounts.second)) < amounts.allowed
-                seems_stuck = other.is_place and stands and amounts.second < amounts.first
-                return not (
-                    seems_stuck and abs(own[1].totals[TURN] - own[0].totals[TURN]) > _CLEAR_TURN
-                )
+                # A place that stands while the others both turn may be the one that is stuck.
+                turns = abs(own[1].totals[TURN] - own[0].totals[TURN]) > _CLEAR_TURN
+                return not (other.is_place and theirs < ours / 10 and turns)
     return False

@@ -49,6 +49,8 @@ class Ruling(NamedTuple):
     since: float | None
     """When the earliest fault began that still spoils the estimate, or has just been traced."""
     is_traced: bool
+    doubt: float
+    """The variance by which the position may be off, while what places the robot is in dispute."""
 
 
 class Arbiter:
@@ -81,12 +83,24 @@ class Arbiter:
             self._set_aside(traced)
         unfused = list(plausibility.unfused_motion(self.system, self._witnesses, history))
         unsettled = [k for k in disputes if k not in odd or not isinstance(odd[k].part, Channel)]
-        self._own_up(unsettled, max((each.strength for each in unfused), default=0.0))
+        # A wider filter would follow what places the robot, and so decide for that side.
+        placing = [k for k in unsettled if checks[k].first.is_global or checks[k].second.is_global]
+        doubt = max(map(self._gap, placing), default=0.0) ** 2
+        speed = max((each.strength for each in unfused), default=0.0)
+        self._own_up([index for index in unsettled if index not in placing], speed)
         seen = [each for index in disputes for each in self._observations(index)]
         seen += [] if disputes else unfused
         seen += plausibility.wrong_gravity(self.system, self._witnesses, history)
         began = [disputes[index].began for index in (*traced, *unsettled)]
-        return Ruling(seen, min(began, default=None), bool(began) and disputes.keys() == odd.keys())
+        return Ruling(seen, min(began, default=None), disputes.keys() == odd.keys(), doubt)
+
+    def _gap(self, index: int) -> float:
+        """Return the metres by which the two sides of a dispute may have parted."""
+        span, (first, second, _, seconds), began, *_ = self.state.disputes[index]
+        lasted = min(self.track.now.time - began, self.system.config.recovery_time + 2 * span)
+        if self._checks[index].quantity in fields.VELOCITY:
+            return abs(first - second) / seconds * lasted
+        return min(abs(first - second), 1.0) * self._speed() * lasted
 
     def _observations(self, index: int) -> list[Observation]:
         check, dispute, odd = (

@@ -53,7 +53,7 @@ class Reviewer:
         track, (charges, _, excused_until) = self.track, self.state
         now, calibration = track.now.time, self._calibration()
         track.now.next_review = (track.now.stamp // SECOND + 1) * SECOND
-        seen = list(self._frozen())
+        seen, doubts = list(self._frozen()), dict[str, float]()
         for each in seen:
             if not self._stands(each):
                 charges = without_symptoms(charges, now - each.strength - 1, is_traced=True)
@@ -61,13 +61,13 @@ class Reviewer:
         if self._arbiter is not None:
             ruling = self._arbiter.rule(calibration)
             seen += ruling.observations
+            doubts = dict.fromkeys(("px", "py"), ruling.doubt) if ruling.doubt else {}
             if ruling.since is not None:
                 since = ruling.since - SYMPTOMS_LEAD
                 charges = without_symptoms(charges, since, is_traced=ruling.is_traced)
                 excused_until = now + _SETTLING
         if track.now.is_seeking:
             excused_until = now + _SETTLING
-        doubts: dict[str, float] = {}
         if now < excused_until:
             Fit.column(track.fits, "count")[:] = 0.0
         else:
@@ -118,4 +118,5 @@ class Reviewer:
         """Yield each with its sensor, and the seconds since it first and last held."""
         now = self.track.now.time
         for (sensor, _), charge in self.state.charges.items():
-            yield sensor, charge.finding, now - charge.first, now - charge.last
+            if finding := charge.told():
+                yield sensor, finding, now - charge.first, now - charge.last
