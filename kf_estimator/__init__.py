@@ -18,6 +18,7 @@ __all__ = [
     "GnssReading",
     "Health",
     "ImuReading",
+    "MagneticReading",
     "Model",
     "Motion",
     "OdometryReading",

@@ -11,6 +11,7 @@ from kf_estimator.fusion.health import Health
 from kf_estimator.fusion.readings import (
     GnssReading,
     ImuReading,
+    MagneticReading,
     OdometryReading,
     PointReading,
     PoseReading,

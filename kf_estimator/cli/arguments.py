@@ -53,6 +53,8 @@ def parser() -> argparse.ArgumentParser:
         "simulate", "write a bag of a simulated robot, with truth.tum and config.yaml"
     )
     simulate.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    kinds = "rover", "imu_only", "drone", "underwater", "car", "uwb_tag"
+    simulate.add_argument("--kind", choices=kinds, default=kinds[0], help="by default a rover")
     simulate.add_argument("--seed", type=int, default=0, metavar="N")
     simulate.add_argument("--duration", type=float, default=120.0, metavar="SECONDS")
 

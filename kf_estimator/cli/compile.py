@@ -15,8 +15,9 @@ _FILTERS = ("ekf", "ukf", "srukf", "ekf2", "pf")
 
 
 def _with_every_sensor(model: str, filter_name: str) -> Settings:
-    kinds = ("imu", "odometry", "gnss", "gnss_velocity", "range", "landmark")
-    sensors = {kind: {"type": kind} for kind in kinds}
+    kinds: tuple[str, ...] = ("imu", "odometry", "gnss", "gnss_velocity", "range", "landmark")
+    kinds = kinds[:1] if model == "attitude" else kinds
+    sensors = {kind: {"type": kind} for kind in (*kinds, "magnetometer")}
     return loading.make_settings(
         {"model": model, "filter": filter_name, "sensors": sensors, "landmarks": {"a": [0, 0]}}
     )

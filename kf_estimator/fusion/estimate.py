@@ -94,8 +94,15 @@ class RobotEstimate(Estimate):
             if system.robot.has(name):
                 covariance[(system.space.index(name),) * 2] += variance
         self._inputs = inputs
+        for axis in system.unaided:  # what these states hold only serves the tilt
+            for name in (f"p{axis[1]}", f"world_{axis}"):
+                index = system.space.index(name)
+                mean[system.space.stored_index(name)] = covariance[index] = covariance[:, index] = (
+                    0.0
+                )
+                covariance[index, index] = _UNKNOWN_POSITION
         self.position, self.orientation = system.robot.pose(mean)
-        self.is_located = "px" not in unknown
+        self.is_located = "px" not in unknown and not system.unaided
         """False while a sensor of position is configured and has not been heard."""
         for name in () if system.config.assume_start else unknown:
             index, is_angle = system.space.index(name), name in fields.ORIENTATION

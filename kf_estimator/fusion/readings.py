@@ -76,6 +76,17 @@ class GnssReading(NamedTuple):
     covariance: Covariance = None
     frame: str = ""
     has_fix: bool = True
+    velocity: Triple | None = None
+    velocity_covariance: Covariance = None
+
+
+class MagneticReading(NamedTuple):
+    """Tesla, in the axes of `frame`."""
+
+    stamp: int
+    field: Triple
+    covariance: Covariance = None
+    frame: str = ""
 
 
 class RangeReading(NamedTuple):
@@ -116,6 +127,7 @@ Reading = (
     | ImuReading
     | PointReading
     | GnssReading
+    | MagneticReading
     | RangeReading
     | PressureReading
     | ValuesReading

@@ -57,6 +57,8 @@ class Record(Layout):
     absurd_value: float
     """That of the sample before, if this one has refuted it; else zero."""
     absurd_axis: int
+    disturbance: float
+    """For how many seconds the magnetic field has been disturbed, if it is now."""
     was_seeking: bool
     verdict: int
     """On a reading's last row: FUSED if any part was, else the last problem."""
@@ -77,6 +79,14 @@ class Memory(Layout):
     """A bit for each measured field that is only compared with other sensors', and not fused."""
     surprises: int
     """How many updates in a row were far from the estimate."""
+
+
+class FieldMemory(Memory):
+    disturbed_since: Stamp
+    disturbed_at: Stamp
+    turned_at: Stamp
+    turned_to: Triple
+    """The reading when it last differed clearly from that before."""
 
 
 class GivenPose(Layout):
@@ -110,6 +120,7 @@ class Scrutiny(Struct):
     witness: int
     has_own_pose: int  # whether the message's pose follows the model's argument
     may_jump: int
+    is_field: int  # whether `tracking.compassing` prepares and judges its updates
 
 
 class NativePart(Struct):

@@ -92,13 +92,22 @@ class SensorSettings:
     )
     averaged: bool = setting(False, "A twist is the average since the previous message.")
     estimate: tuple[str, ...] = setting(
-        (), "States to add: bias, scale, drift, heading_offset, slip, or one such as vyaw_bias."
+        (),
+        "States to add: bias, scale, drift, heading_offset, slip, beacon_bias, declination, or one"
+        " such as vyaw_bias.",
     )
     calibration: Mapping[str, CalibrationSettings] = setting({}, "Priors of those states.")
 
     noise: PerField = setting(None, "Replaces the message's covariance.", live=True, **_SIGMA)
     noise_scale: PerField = setting(None, "Multiplies the sigma.", live=True, above=0.0, most=1e6)
     noise_floor: PerField = setting(None, "The least sigma.", live=True, **_SIGMA)
+    noise_growth: PerField = setting(
+        None,
+        "Adds a sigma of so much times the speed, the turn rate or the distance.",
+        live=True,
+        least=0.0,
+        most=100.0,
+    )
     gate: float | None = setting(
         None,
         "The probability that a sound reading passes; 1 is no gate. By default 0.9999 for gnss,"
@@ -130,7 +139,7 @@ class SensorSettings:
     still_below: float | None = setting(
         None,
         "The robot stands while its twist averages less; 0 is off. By default 1e-4 for a sensor"
-        " that gives vx, and off for the IMU of the inertial model.",
+        " that gives vx, and for an IMU that drives the model 0.035 if it is alone, else off.",
         least=0.0,
     )
 
@@ -156,6 +165,17 @@ class SensorSettings:
     fluid_density: float = setting(1025.0, "depth: kg/m³.", above=0.0)
     surface_pressure: float = setting(101325.0, "depth: Pa at the surface.", least=0.0)
 
+    declination: float | None = setting(
+        None,
+        "magnetometer: radians by which magnetic north is east of the world's y axis. By default"
+        " it is learnt if a sensor places the robot, and else zero.",
+        least=-6.3,
+        most=6.3,
+    )
+    soft_iron: tuple[float, ...] = setting(
+        (), "magnetometer: a matrix, row by row, by which each reading is multiplied.", sizes=(9,)
+    )
+
     gain: PerField = setting(
         None, "command: acceleration per m/s of shortfall; by default 2.", above=0.0
     )
@@ -177,7 +197,9 @@ class Settings:
     """A whole estimator."""
 
     filter: str = setting("ekf", "The filter.", choices=FILTERS)
-    model: str = setting("planar", "planar, rigid_body, inertial, or my_package.module:MyModel.")
+    model: str = setting(
+        "planar", "planar, rigid_body, inertial, attitude, or my_package.module:MyModel."
+    )
     frequency: float = setting(30.0, "Outputs per second.", least=0.01, most=2000.0)
     sensors: Mapping[str, SensorSettings] = setting({}, "By names of your choice.")
 

@@ -16,6 +16,7 @@ from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import (
     GnssReading,
     ImuReading,
+    MagneticReading,
     OdometryReading,
     PointReading,
     PoseReading,
@@ -26,6 +27,7 @@ from kf_estimator.fusion.readings import (
 )
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages import names
+from kf_estimator.messages.gps_fix import reading_of_gps_fix
 
 Result = TypeVar("Result")
 StampedTransform = tuple[str, str, Transform, int]
@@ -43,7 +45,8 @@ def _formats(layout: str) -> tuple[struct.Struct, struct.Struct]:
 _NO_FIX = 0xFF  # the status -1
 _COUNT, _TIME, _STAMP_AND_COUNT = _formats("I"), _formats("iI"), _formats("iII")
 _FLOAT, _FOUR_FLOATS = _formats("f"), _formats("4f")
-_DOUBLES = {count: _formats(f"{count}d") for count in (2, 3, 4, 6, 7, 12, 42, 43, 85)}
+_DOUBLES = {count: _formats(f"{count}d") for count in (2, 3, 4, 6, 7, 12, 34, 42, 43, 85)}
+_STATUS_AND_SOURCE = _formats("hH")
 _IMU = _formats("37d")
 _new = tuple.__new__  # a named tuple's own constructor is Python, and costs as much as unpacking
 
@@ -147,6 +150,26 @@ def fix(data: bytes) -> GnssReading:
 
 
 @_checked
+def gps_fix(data: bytes) -> GnssReading:
+    stamp, frame, place = _header(data)
+    place = _header(data, place + -place % 4)[2]  # its status has one too
+    for lists in (1, 4):  # the satellites used and visible: a count, then lists of numbers
+        place += place % 2 + 2
+        for _ in range(lists):
+            place += -place % 4
+            place += 4 + 4 * _COUNT[data[1]].unpack_from(data, place)[0]
+    status, motion_source = _STATUS_AND_SOURCE[data[1]].unpack_from(data, place)
+    return reading_of_gps_fix(stamp, frame, status, motion_source, _doubles(data, place + 8, 34))
+
+
+@_checked
+def magnetic_field(data: bytes) -> MagneticReading:
+    stamp, frame, place = _header(data)
+    v = _doubles(data, place, 12)
+    return _new(MagneticReading, (stamp, v[:3], v[3:], frame))
+
+
+@_checked
 def distance(data: bytes) -> RangeReading:
     stamp, frame, place = _header(data)
     place += 1 + -(place + 1) % 4
@@ -195,6 +218,8 @@ DECODERS: dict[str, Callable[[bytes], Reading]] = {
     names.UNSTAMPED_TWIST: unstamped_twist,
     names.POINT: point,
     names.FIX: fix,
+    names.GPS_FIX: gps_fix,
+    names.MAGNETIC_FIELD: magnetic_field,
     names.RANGE: distance,
     names.PRESSURE: pressure,
 }

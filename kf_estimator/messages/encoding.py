@@ -62,6 +62,17 @@ def acceleration(estimate: RobotEstimate, frame: str, angular: Triple, variances
     return _START + _time(estimate.stamp) + _frames(12, frame) + values + _doubles(covariance)
 
 
+def imu(estimate: RobotEstimate, frame: str, force: Triple) -> bytes:
+    """The orientation's covariance is about the world's axes, as an Odometry's is."""
+    parts = (
+        (estimate.orientation, estimate.pose_covariance[3:, 3:]),
+        (estimate.angular_velocity, estimate.twist_covariance[3:, 3:]),
+        (force, estimate.acceleration_covariance),
+    )
+    numbers = np.concatenate([np.ravel(each) for part in parts for each in part])
+    return _START + _time(estimate.stamp) + _frames(12, frame) + _doubles(numbers)
+
+
 def transforms(stamped: Sequence[StampedTransform]) -> bytes:
     data = _START + _COUNT.pack(len(stamped))
     for parent, child, transform, stamp in stamped:

@@ -61,6 +61,7 @@ class Pipeline:
         self.period = round(SECOND / settings.frequency)
         self.inputs = list(_inputs(self.estimator.system.sensors.values()))
         self.is_robot = isinstance(self.estimator.system, RobotSystem)
+        self._has_pose = self.is_robot and settings.model != "attitude"
         if settings.publish_on not in ("", *settings.sensors):
             hint = suggest(settings.publish_on, settings.sensors)
             raise ConfigError("publish_on", f"there is no sensor {settings.publish_on}; {hint}")
@@ -68,7 +69,7 @@ class Pipeline:
         if settings.local_odometry:
             self._local = Estimator(self._local_settings(settings), frames=self.estimator.frames)
         self._previous: Estimate | None = None
-        has_path = self.is_robot and settings.path_duration
+        has_path = self._has_pose and settings.path_duration
         self._trail = Trail(settings.path_duration, settings.world) if has_path else None
         self._base = settings.output_base_frame or settings.base_frame
 
@@ -176,7 +177,7 @@ class Pipeline:
 
     def broadcast_children(self) -> tuple[str, ...]:
         settings = self.settings
-        if not (settings.publish_tf and self.is_robot):
+        if not (settings.publish_tf and self._has_pose):
             return ()
         if settings.world == settings.odom_frame:
             return (self._base,)
@@ -190,7 +191,7 @@ class Pipeline:
         if estimate is None:
             return None
         assert local is None or isinstance(local, RobotEstimate)
-        wants_transforms = self.settings.publish_tf and isinstance(estimate, RobotEstimate)
+        wants_transforms = self.settings.publish_tf and self._has_pose
         transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
         return self._traced(Output(estimate, local, previous, transforms))
 
@@ -236,7 +237,9 @@ class Pipeline:
         """Return each output topic's type, and what encodes its message."""
         settings, world = self.settings, self.settings.world
         topics: dict[str, tuple[str, Callable[[Any], bytes | None]]] = {}
-        if self.is_robot:
+        if settings.model == "attitude":
+            topics["imu/filtered"] = names.IMU, self._imu
+        elif self.is_robot:
             topics["odometry/filtered"] = (
                 names.ODOMETRY,
                 lambda out: encoding.odometry(out.estimate, world, self._base),
@@ -266,6 +269,14 @@ class Pipeline:
             lambda out: encoding.covariance(out.estimate, frame),
         )
         return topics
+
+    def _imu(self, output: Output) -> bytes:
+        estimate = output.estimate
+        assert isinstance(estimate, RobotEstimate)
+        up = rot.rotate(rot.inverse(estimate.orientation), (0.0, 0.0, 1.0))
+        force = rot.shifted(estimate.acceleration, self.settings.gravity, up)
+        frame = self.settings.output_base_frame or self.estimator.system.surroundings.own_frame
+        return encoding.imu(estimate, frame or self._base, force)
 
     def _acceleration(self, output: Any) -> bytes:
         """No model has an angular acceleration, so that is the difference of two estimates."""

@@ -7,6 +7,7 @@ VELOCITY = ("vx", "vy", "vz")
 ANGULAR_VELOCITY = ("vroll", "vpitch", "vyaw")
 ACCELERATION = ("ax", "ay", "az")
 WORLD_VELOCITY = ("world_vx", "world_vy", "world_vz")
+MAGNETIC_FIELD = ("mx", "my", "mz")
 SIGHTING = ("range", "bearing", "height")
 
 POSE = POSITION + ORIENTATION
@@ -19,5 +20,6 @@ GROUPS = {
     "velocity": VELOCITY + WORLD_VELOCITY,
     "angular_velocity": ANGULAR_VELOCITY,
     "acceleration": ACCELERATION,
+    "magnetic_field": MAGNETIC_FIELD,
 }
 GROUP_OF = {field: group for group, fields in GROUPS.items() for field in fields}

@@ -82,4 +82,11 @@ class Drive(Build):
     brake_limit: Six
 
 
+class Strapdown(Build):
+    """The inertial process's: noise densities that grow with the motion."""
+
+    rate_growth: float
+    force_growth: float
+
+
 INPUT_SIZE = ImuSample.WIDTH

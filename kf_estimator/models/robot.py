@@ -12,11 +12,11 @@ from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.models import fields, motion, strapdown
-from kf_estimator.models.layouts import NO_STATE, Build, Drive
+from kf_estimator.models.layouts import INERTIAL, NO_STATE, Build, Drive, Strapdown
 from kf_estimator.models.sensing import Sensing
 from kf_estimator.models.sensing.selection import MOST_OUTPUTS, Selection
 
-ROBOT_MODELS = ("planar", "rigid_body", "inertial")
+ROBOT_MODELS = ("planar", "rigid_body", "inertial", "attitude")
 STANDARD_GRAVITY = 9.80665
 
 _MAX_STEP = 0.1  # seconds
@@ -40,7 +40,9 @@ class Robot:
         self.felt: set[str] = set()
         """The accelerations that a sensor measures."""
         self.units: dict[str, tuple[int, int]] = {}
-        self.is_planar, self.is_inertial = name == "planar", name == "inertial"
+        self.is_planar, self.is_inertial = name == "planar", name in ("inertial", "attitude")
+        self.is_attitude = name == "attitude"
+        """It is the inertial model, of which only the attitude is wanted."""
         if self.is_planar:
             self.space = Product(Vector("px", "py"), Angle("yaw"), Vector(*fields.PLANAR[3:]))
         else:
@@ -55,7 +57,7 @@ class Robot:
     def _build(self) -> dict[str, object]:
         *scales, slip = (self.units.get(axis, (NO_STATE,))[0] for axis in (*fields.TWIST, "slip"))
         return {
-            "kind": ROBOT_MODELS.index(self.name),
+            "kind": INERTIAL if self.is_inertial else ROBOT_MODELS.index(self.name),
             "gravity": self.gravity,
             "velocity_scales": scales[:3],
             "rate_scales": scales[3:],
@@ -94,22 +96,33 @@ class Robot:
         return mean, jacobian @ covariance @ jacobian.T
 
     def process(
-        self, noise: Array, responses: Mapping[str, Response], scales_with_speed: bool = False
+        self,
+        noise: Array,
+        responses: Mapping[str, Response],
+        scales_with_speed: bool = False,
+        growths: Mapping[str, float] | None = None,
     ) -> ProcessModel:
-        """Return the process, given its noise per second and the axes that follow a command."""
+        """Return the process, given its noise per second and the axes that follow a command.
+
+        `growths` are the inertial model's, as `Strapdown` names them.
+        """
         step, jacobian = {
             "planar": (motion.planar_step, motion.planar_jacobian),
             "rigid_body": (motion.rigid_body_step, motion.rigid_body_jacobian),
             "inertial": (strapdown.inertial_step, strapdown.inertial_jacobian),
-        }[self.name]
+        }["inertial" if self.is_inertial else self.name]
         by_axis = [responses.get(axis, Response(0.0, 0.0, 0.0, 0.0)) for axis in fields.TWIST]
         drive = dict(zip(Response._fields, zip(*by_axis, strict=True), strict=True))
+        parameters = Drive.vector(**self._build(), **drive)
+        varying = motion.scale_pose_noise if scales_with_speed else None
+        if growths and any(growths.values()):
+            parameters, varying = Strapdown.vector(**self._build(), **growths), strapdown.grow_noise
         process = ProcessModel(
             step,
-            motion.scale_pose_noise if scales_with_speed else noise,
+            varying or noise,
             states=self.space,
             jacobian=jacobian,
-            parameters=Drive.vector(**self._build(), **drive),
+            parameters=parameters,
             noise_per_second=True,
             max_step=_MAX_STEP,
         )
@@ -144,7 +157,7 @@ class Robot:
 
     def coordinates_read(self, kind: Sensing) -> list[int]:
         named = [index for index, name in enumerate(self.space.names) if name in kind.reads]
-        if kind.reads == fields.POSE:
+        if set(kind.reads) <= set(fields.POSE):
             return named
         if self.is_inertial:  # its motion is made of the attitude, the velocity and the biases
             return [*named, *range(3, 15)]

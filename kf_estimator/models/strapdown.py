@@ -6,7 +6,7 @@ import kf_estimator.core.rotations as rot
 from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.native import Matrix, Vector, inner, routine
 from kf_estimator.core.rotations import Quaternion, Triple
-from kf_estimator.models.layouts import Build, ImuSample, InertialState
+from kf_estimator.models.layouts import Build, ImuSample, InertialState, Strapdown
 from kf_estimator.models.motion import store_column
 
 _POSITION, _ATTITUDE, _VELOCITY, _GYRO_BIAS, _ACCELEROMETER_BIAS = range(0, 15, 3)  # coordinates
@@ -68,4 +68,18 @@ def inertial_jacobian(
         store_column(out, _VELOCITY, _GYRO_BIAS + i, rot.scaled(dt / 2, rot.cross(back, force)))
         store_column(out, _POSITION, _ACCELEROMETER_BIAS + i, rot.scaled(dt / 2, back))
         store_column(out, _VELOCITY, _ACCELEROMETER_BIAS + i, back)
+    return 0
+
+
+@routine
+def grow_noise(
+    model: NativeModel, point: Matrix, u: Vector, t: float, dt: float, noise: Matrix
+) -> int:
+    """An IMU's scales and axes are never exact, so it errs in proportion to what it reads."""
+    given, imu = Strapdown(model.parameters), ImuSample(u)
+    turning = given.rate_growth * rot.length(imu.rates)
+    shaking = given.force_growth * (rot.length(imu.force) - given.gravity)
+    for i in range(3):
+        noise[_ATTITUDE + i, _ATTITUDE + i] += turning * turning
+        noise[_VELOCITY + i, _VELOCITY + i] += shaking * shaking
     return 0

@@ -72,6 +72,9 @@ def _content(reading: Reading) -> tuple[str, str, tuple[Any, ...]]:
             return names.POINT, reading.frame, (_make("Point", *reading.point),)
         case readings.PressureReading():
             return names.PRESSURE, reading.frame, (reading.pressure, reading.variance)
+        case readings.MagneticReading():
+            field = _make("Vector3", *reading.field)
+            return names.MAGNETIC_FIELD, reading.frame, (field, _matrix(reading.covariance, 3))
         case readings.RangeReading():
             return (
                 names.RANGE,

@@ -28,8 +28,8 @@ class _Source:
         self.receive: Receiver | None = None
         self.latch: Latch | None = None
         self.was_heard = False
-        if len(about.types) == 1:
-            self._subscribe(about.types[0])
+        if len(installed := list(filter(message_class, about.types))) == 1:
+            self._subscribe(installed[0])
 
     def _subscribe(self, name: str) -> None:
         kind = message_class(name)

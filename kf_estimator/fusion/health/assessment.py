@@ -39,6 +39,8 @@ def unobserved(system: System) -> list[str]:
     """Name the parts of the pose of which neither the value nor the rate is measured."""
     if not isinstance(system, RobotSystem):
         return []
+    if system.unaided:
+        return [f"p{axis[1]}" for axis in system.unaided if not system.robot.is_attitude]
     measured = set(system.measured)
     if system.finds_heading and "yaw" in system.sought:
         measured.add("yaw")

@@ -19,6 +19,7 @@ from kf_estimator.fusion.systems.base import System
 
 _GATE, _JUMP = Problem.GATE.code, Problem.SOURCE_JUMP.code
 _ABSURD, _INVALID = Problem.ABSURD.code, Problem.INVALID.code
+_DISTURBED, _CLEAR_DISTURBANCE = Problem.DISTURBED.code, 0.2  # seconds
 _CODES = len(Problem) + 1
 _DETAILS = {
     Problem.SOURCE_JUMP: "its pose returned to zero, or moved faster than a robot can",
@@ -70,6 +71,10 @@ class Tally:
     def _described(self, problem: Problem, row: Row, record: Array) -> tuple[str, Finding, int]:
         if problem is Problem.GATE:
             detail = f"the last was {record[RECORD_HEAD + NIS] ** 0.5:.3g} sigmas off"
+        elif problem is Problem.DISTURBED:
+            error = np.linalg.norm(self._system.channel(row.part).innovations_of(record)[0])
+            seconds = Record(record).disturbance
+            detail = f"{1e6 * error:.2g} µT from the field so far, for {seconds:.1f} s"
         elif problem is Problem.ABSURD:
             part, head = self._system.parts[row.part], Record(record)
             names = part.axis_names if isinstance(part, Channel) else INERTIAL_FIELDS
@@ -97,6 +102,8 @@ def _count(rows: Matrix, records: Matrix, owners: Indices, totals: Matrix, last:
         if record.verdict or record.problem == _GATE:
             sums.rejected_share += 0.05 * ((record.problem == _GATE) - sums.rejected_share)
         refusal = record.problem * (record.problem in (_GATE, _INVALID))
+        if record.problem == _DISTURBED and record.disturbance > _CLEAR_DISTURBANCE:
+            refusal = _DISTURBED
         absurd = _ABSURD * (record.absurd_value != 0.0)
         for code in (record.flaw, refusal, absurd, _JUMP * record.has_jumped):
             if code:

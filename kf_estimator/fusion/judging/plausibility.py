@@ -107,7 +107,7 @@ def frozen(track: Track, part: Part) -> Observation | None:
         return None
     what = part.name.partition("/")[2] or "reading"
     text = f"its {what} has been the very same for {seconds:.0f} s"
-    is_attitude = follows_turn and not follows_travel
+    is_attitude = follows_turn and not follows_travel and what != "field"
     if is_attitude and kept.changes == 1:
         text = f"its orientation has never changed, in {seconds:.0f} s"
     reason = "while other sensors felt motion" if is_clear else "though it was noisy before"

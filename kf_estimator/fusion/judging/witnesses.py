@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from kf_estimator.core import rotations as rot
+from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion import rows
 from kf_estimator.fusion.sensors.calibration import Prior
 from kf_estimator.fusion.sensors.parts import Channel, Part
@@ -85,7 +86,12 @@ class Review(NamedTuple):
     """Dead reckoning, by the slots of each witness of the speed and each of the turn."""
     calibration: Calibration
     yaw: float
-    is_level: bool
+    up: Triple = (0.0, 0.0, 1.0)
+    """The estimate's, in the base's axes."""
+
+    @property
+    def is_level(self) -> bool:
+        return self.up[2] > 0.9
 
 
 History = tuple[Review, ...]
@@ -115,7 +121,7 @@ def take_review(
     track: Track, witnesses: list[Witness], history: History, calibration: Calibration
 ) -> Review:
     assert isinstance(track.system, RobotSystem)
-    before = history[-1] if history else Review(0.0, {}, {}, calibration, 0.0, True)
+    before = history[-1] if history else Review(0.0, {}, {}, calibration, 0.0)
     lagged = history[-min(_CALIBRATION_LAG, len(history))].calibration if history else calibration
     statements = {}
     for witness in witnesses:
@@ -130,8 +136,8 @@ def take_review(
                 step = _chord(before.statements, statements, speed, turn)
                 paths[speed, turn] = before.paths.get((speed, turn), 0j) + step
     attitude = track.system.robot.pose(track.filter.moments()[0])[1]
-    is_level = rot.rotate(attitude, (0.0, 0.0, 1.0))[2] > 0.9
-    return Review(track.now.time, statements, paths, calibration, rot.heading(attitude), is_level)
+    yaw, up = rot.heading(attitude), rot.rotate(rot.inverse(attitude), (0.0, 0.0, 1.0))
+    return Review(track.now.time, statements, paths, calibration, yaw, up)
 
 
 def _chord(

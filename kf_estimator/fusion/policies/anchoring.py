@@ -7,17 +7,20 @@ narrows it, and correlates it with the sensor's own states.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
+from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.track import Hypothesis, Measurement
 from kf_estimator.models import fields, sensing
 from kf_estimator.models.layouts import InertialState
 
 _HEADINGS, _HEADINGS_ON_A_RING, _RING_PLACES = 16, 8, 32
+_ANY_HEADING = 2.0
 _TILT = {"roll", "pitch"}
 
 
@@ -45,6 +48,8 @@ def hypotheses(
     """Return states that take the `adopted` fields from the measurement."""
     kind = measurement.channel.kind
     start = Hypothesis(start.mean.copy(), start.covariance.copy())
+    if kind is sensing.FIELD:
+        return [_facing_field(system, start, measurement, "yaw" in adopted)]
     if tries_headings or not adopted <= _TILT:
         release_floating_states(system, start)
     if adopted & set(fields.ORIENTATION):
@@ -52,15 +57,35 @@ def hypotheses(
     found = [start]
     if tries_headings:
         count = _HEADINGS_ON_A_RING if kind is sensing.DISTANCE else _HEADINGS
-        found = [
-            _turned(system, start, k * math.tau / count, math.pi / count) for k in range(count)
-        ]
+        found = headings(system, start, count)
     if kind is sensing.DISTANCE:
         return [each for one in found for each in _on_ring(system, one, measurement)]
     if adopted & set(fields.POSITION):
         for one in found:
             _place(system, one, measurement, adopted)
     return found
+
+
+def headings(system: RobotSystem, start: Hypothesis, count: int) -> list[Hypothesis]:
+    return [_turned(system, start, k * math.tau / count, math.pi / count) for k in range(count)]
+
+
+def _facing_field(
+    system: RobotSystem, one: Hypothesis, measurement: Measurement, turns: bool
+) -> Hypothesis:
+    """Take the Earth's field from one reading; and the heading too, if the robot `turns`."""
+
+    def places(states: Iterable[str]) -> list[int]:
+        return [
+            system.space.stored_index(f"{measurement.channel.sensor}.{each}") for each in states
+        ]
+
+    hard_iron = one.mean[places(f"{name}_bias" for name in fields.MAGNETIC_FIELD)]
+    attitude, own = system.robot.pose(one.mean)[1], places(EARTH_STATES)
+    east, north, up = rot.rotate(attitude, rot.triple_at(measurement.value - hard_iron, 0))
+    one.mean[own[:2]] = math.hypot(east, north), -up
+    angle = one.mean[own[2:]].sum() - math.atan2(east, north)
+    return _turned(system, one, -angle, _ANY_HEADING) if turns else one
 
 
 def _wide(measurement: Measurement, least: float) -> float:

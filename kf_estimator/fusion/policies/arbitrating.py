@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_estimator.core import rotations as rot
-from kf_estimator.fusion.estimate import RobotEstimate
 from kf_estimator.fusion.judging import plausibility
 from kf_estimator.fusion.judging.comparing import LONGEST_HISTORY, Check, ends, find_checks
 from kf_estimator.fusion.judging.disputes import Dispute, Disputes, carried_on, find_odd
@@ -77,7 +76,7 @@ class Arbiter:
             pair = checks[index].first.slot, checks[index].second.slot
             if culprit := next((w for w in odd.values() if w.slot in pair), None):
                 odd[index] = culprit
-        self.state = Hearing(history, disputes, odd, old.owned)
+        self.state = old._replace(history=history, disputes=disputes, odd=odd)
         traced = [k for k in odd if k not in old.odd and self._mask(k) & ~self._aside(odd[k])]
         if odd or old.odd:
             self._set_aside(traced)
@@ -235,12 +234,5 @@ class Arbiter:
             names = list(dict.fromkeys([*added, "px", "py", "yaw"]))
             self.track.detach(names, [added.get(name, 0.0) for name in names])
 
-    def _estimate(self) -> RobotEstimate:
-        track = self.track
-        return RobotEstimate(0, self.system, track.inputs, frozenset(), *track.moments())
-
     def _speed(self) -> float:
-        return rot.length(self._estimate().linear_velocity)
-
-    def moves_faster(self, speed: float, rate: float) -> bool:
-        return self._speed() > speed or rot.length(self._estimate().angular_velocity) > rate
+        return self.track.pace()[0]

@@ -10,7 +10,8 @@ import numpy as np
 
 from kf_estimator.core import rotations as rot
 from kf_estimator.fusion.frames import Transform, from_euler
-from kf_estimator.fusion.policies import anchoring
+from kf_estimator.fusion.policies import anchoring, surveying
+from kf_estimator.fusion.policies.surveying import Sight
 from kf_estimator.fusion.rows import GivenPose, Row
 from kf_estimator.fusion.sensors.parts import Channel, Part
 from kf_estimator.fusion.sensors.pose_shapes import Posed, PoseMemory
@@ -21,6 +22,8 @@ from kf_estimator.models.layouts import ImuSample, RigidState
 
 LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
 _ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
+_TWINS = 0.3**2  # of their variance
+_SURVEY_TIME, _SIGHTINGS_TIME = 2.0, 10.0  # seconds for which a range or a sighting is kept
 _TILT = ("roll", "pitch")
 
 
@@ -32,6 +35,10 @@ class Knowledge(NamedTuple):
     heading_is_guessed: bool = False
     cannot_level: frozenset[int] = frozenset()
     """The accelerometers, by part, from whose readings gravity has been taken out."""
+    sights: tuple[Sight, ...] = ()
+    """The latest of each beacon or landmark, until they are enough to start from."""
+    fields_met: frozenset[int] = frozenset()
+    """The magnetometers, by part, that have told the strength of the Earth's field."""
 
 
 class Locator:
@@ -56,6 +63,8 @@ class Locator:
         if not isinstance(part, Channel):
             return False
         if self._to_loosen(part):
+            return True
+        if part.kind is sensing.FIELD and part.index not in self.state.fields_met:
             return True
         if part.kind is sensing.WORLD_VELOCITY:
             return "yaw" not in self.state.known
@@ -98,14 +107,61 @@ class Locator:
         measurement = track.measurement()
         if part.kind is sensing.WORLD_VELOCITY:
             self.anchor(measurement, set())
-        elif part.anchors:
+        elif self._awaits_tilt(part):
+            track.pass_over()
+        elif self.surveys(part) and not {"px", "pz"} <= self.state.known:
+            self._survey(measurement)
+        elif part.anchors and self._could_tell(part):
             self.anchor(measurement, self.present(measurement) - self._settled())
+
+    def _awaits_tilt(self, channel: Channel) -> bool:
+        """A field's heading means nothing until it is known which way is up."""
+        can_level = any(map(self._levels, self.system.parts)) or (
+            "roll" in self.system.measured - self.state.known and self.track.now.time < _SURVEY_TIME
+        )
+        return channel.kind is sensing.FIELD and can_level
+
+    def surveys(self, channel: Channel) -> bool:
+        """Say whether it takes several of a channel's readings to place the robot."""
+        if channel.kind is sensing.SIGHTING:
+            return self.system.can_tumble and channel.fields == fields.SIGHTING
+        return (
+            channel.kind is sensing.DISTANCE and "pz" in self.system.sought - self.system.measured
+        )
+
+    def _survey(self, measurement: Measurement) -> None:
+        track, system, start = self.track, self.system, self.track.moments()
+        if np.isnan(measurement.value).any():
+            track.pass_over()
+            return
+        new = surveying.sight_of(system, start.mean, measurement, track.now.time)
+        is_range = measurement.channel.kind is sensing.DISTANCE
+        memory = _SURVEY_TIME if is_range else _SIGHTINGS_TIME
+        recent = [each for each in self.state.sights if new.time - each.time < memory]
+        sights = (*(each for each in recent if each.landmark != new.landmark), new)
+        self.state = self.state._replace(sights=sights)
+        # A beacon that is heard again shows that all within reach have had their turn.
+        if not (surveying.are_enough(sights) and (len(sights) == len(recent) or not is_range)):
+            track.pass_over()
+            return
+        anchoring.release_floating_states(system, start)
+        tries = is_range and system.finds_heading and "yaw" not in self._settled()
+        if is_range:
+            track.replace(surveying.from_ranges(system, start, sights, tries))
+        else:
+            track.replace([surveying.from_sightings(system, start, sights)])
+        self.state = self.state._replace(sights=(), heading_is_guessed=tries)
+        has_yaw = tries or not is_range
+        self._learn([*fields.POSITION, *["yaw"] * has_yaw, *_TILT * system.can_tumble])
+        self._untie_sources()
 
     def anchor(self, measurement: Measurement, adopted: set[str]) -> None:
         track, system, kind = self.track, self.system, measurement.channel.kind
         is_located = kind is sensing.WORLD_VELOCITY or {"px", "py"} <= adopted
         seeks_heading = is_located and "yaw" in system.sought - self.state.known - adopted
-        if not adopted and not seeks_heading:
+        if kind is sensing.FIELD:
+            self.state = self.state._replace(fields_met=self.state.fields_met | {track.part.index})
+        elif not adopted and not seeks_heading:
             return
         starts = [track.moments()] if "yaw" in adopted else track.hypotheses()[0]
         starts = starts[:1] if seeks_heading or kind is sensing.DISTANCE else starts
@@ -145,10 +201,31 @@ class Locator:
         across, index = whole.covariance.diagonal(), self.system.space.index
         place, yaw = [index("px"), index("py")], index("yaw")
         is_one_place = across[place].sum() < 2 * within[place].sum()
-        if is_one_place and across[yaw] < max(_ONE_HEADING**2, 1.5 * within[yaw]):
+        if "pz" in self.system.sought:
+            is_one_place = is_one_place and across[index("pz")] < 2 * within[index("pz")]
+        angles = [yaw, *map(index, _TILT * self.system.can_tumble)]
+        if is_one_place and (across < np.maximum(_ONE_HEADING**2, 1.5 * within))[angles].all():
             self.track.replace([whole])
             self.state = self.state._replace(heading_is_guessed=False)
             self._learn()
+        elif self.track.now.time % 1.0 < 0.1:
+            self._merge_twins([*place, *angles, *map(index, {"pz"} & self.system.sought)])
+
+    def _merge_twins(self, coordinates: list[int]) -> None:
+        """Keep one of the hypotheses that have become alike; a mirror image may stay for long."""
+        (found, weights), space = self.track.hypotheses(), self.system.space
+        means, kept, shares = np.array([each.mean for each in found]), [], []
+        is_left = np.ones(len(found), bool)
+        for k in (k for k in np.argsort(-weights, kind="stable") if is_left[k]):
+            offsets = space.minus(means, np.tile(means[k], (len(means), 1)))[:, coordinates]
+            is_twin = (offsets**2 <= _TWINS * found[k].covariance.diagonal()[coordinates]).all(
+                axis=1
+            )
+            kept.append(found[k])
+            shares.append(weights[is_twin & is_left].sum())
+            is_left &= ~is_twin
+        if 1 < len(kept) < len(found):
+            self.track.replace(kept, np.array(shares))
 
     def _level(self, part: Part) -> None:
         """Take roll and pitch from an accelerometer's sample, in the base's axes."""

@@ -11,6 +11,7 @@ from kf_estimator.fusion.estimate import Estimate, RobotEstimate
 from kf_estimator.fusion.policies import coasting, standing
 from kf_estimator.fusion.policies.arbitrating import Arbiter
 from kf_estimator.fusion.policies.locating import Locator
+from kf_estimator.fusion.policies.orienting import Orienter
 from kf_estimator.fusion.policies.recovery import Recovery
 from kf_estimator.fusion.policies.reviewing import Reviewer
 from kf_estimator.fusion.problems import Finding, Problem
@@ -101,10 +102,12 @@ class RobotNavigator(Navigator):
         self._locator = locator = Locator(track, system)
         self._recovery = recovery = Recovery(track, system, locator)
         self._arbiter = Arbiter(track, system, locator, recovery)
-        self.reviewer = Reviewer(track, self._arbiter)
-        self._policies = [locator, recovery, self._arbiter, self.reviewer]
+        orienter = Orienter(track, system, locator)
+        self.reviewer = Reviewer(track, self._arbiter, orienter)
+        self._policies = [locator, recovery, self._arbiter, orienter, self.reviewer]
         self._decisions |= {
             state.JUMP: recovery.follow_jump,
+            state.DISTURBANCE: recovery.accept_new_field,
             state.BLOW: recovery.allow_for_blow,
             state.DEADLINE: lambda: coasting.do_without(track, self._system, track.take_expired()),
             state.RETURN: recovery.resume,
@@ -133,7 +136,7 @@ class RobotNavigator(Navigator):
 
     def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
         now, inputs = self.track.now, self.track.inputs.copy()
-        if now.standing_by != state.NOBODY:
+        if now.standing_by != state.NOBODY and not self._system.unaided:
             Command(inputs).is_active = False
         unknown = self._system.sought - self._locator.state.known
         given = now.stamp, self._system, inputs, unknown
@@ -142,7 +145,10 @@ class RobotNavigator(Navigator):
     def adopt_system(self, system: System) -> None:
         assert isinstance(system, RobotSystem)
         super().adopt_system(system)
-        self._system = self._locator.system = self._recovery.system = self._arbiter.system = system
+        self._system = system
+        for policy in self._policies:
+            if hasattr(policy, "system"):
+                policy.system = system
 
 
 def navigator_for(system: System) -> Navigator:

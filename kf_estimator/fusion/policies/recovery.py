@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from kf_estimator.fusion.policies import anchoring, standing
 from kf_estimator.fusion.policies.locating import LEVELLING_SIGMA, Locator
 from kf_estimator.fusion.problems import Problem
+from kf_estimator.fusion.rows import FieldMemory
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.track import Measurement, Track
@@ -20,6 +21,7 @@ from kf_estimator.models.layouts import ImuSample
 _LOST_HEADING, _ANY_ANGLE = 0.7, 1.8  # sigmas; the second is that of a uniform angle
 _LEAST_COUNT = 5
 _MEMORY = 0.8
+_FIELD_PATIENCE = 6.0  # recovery times; a gyro holds a heading that long
 _FULL_SCALE = 160.0  # m/s²
 _RELAPSE = 120 * SECOND
 
@@ -140,6 +142,18 @@ class Recovery:
             change = min(abs(kept.held_value), _FULL_SCALE) * track.heard(track.part.sensor).period
             track.detach(fields.WORLD_VELOCITY, [min(change, 3.0) ** 2] * 3)
 
+    def accept_new_field(self) -> None:
+        """A disturbance that lasts is the robot's new surroundings, or its new iron."""
+        track, system, part = self.track, self.system, self.track.part
+        lasted = (
+            track.now.stamp - FieldMemory(track.memory(part).numbers).disturbed_since
+        ) / SECOND
+        if lasted > _FIELD_PATIENCE * system.config.recovery_time:
+            track.remark(Problem.RECOVERED, f"its field had been another for {lasted:.0f} s")
+            self._forget_calibration([part.sensor])
+            self._locator.anchor(track.measurement(), set())
+            track.fuse_again_without_gate()
+
     def start_afresh(self) -> None:
         """Forget the rejections so far, whose cause has been found elsewhere."""
         self.state = Doubts({}, {})
@@ -153,12 +167,10 @@ class Recovery:
             else told
         )
 
-    def _forget_calibration(self) -> None:
+    def _forget_calibration(self, sensors: Iterable[str]) -> None:
         """What was learnt at a wrong place would keep leading back to wrong places."""
         system, space = self.system, self.system.space
-        names = [
-            f"{name}.{state}" for name, each in system.sensors.items() for state in each.priors
-        ]
+        names = [f"{name}.{state}" for name in sensors for state in system.sensors[name].priors]
         values = system.mean[[space.stored_index(name) for name in names]]
         variances = system.covariance.diagonal()[list(map(space.index, names))]
         self.track.restart_named(names, values, variances)
@@ -178,12 +190,19 @@ class Recovery:
             recovered_at={**self.state.recovered_at, channel.index: stamp}
         )
         if last is not None and stamp - last < _RELAPSE and channel.anchors:
-            self._forget_calibration()
+            self._forget_calibration(
+                name for name in system.sensors if name not in system.compasses
+            )
         if channel.kind is sensing.POSE or channel.anchors:
             adopted = self._locator.present(measurement)
             has_compass = "yaw" in track.told() and not system.compasses.isdisjoint(track.live())
             if "px" in adopted and not has_compass:
                 self._locator.forget(["yaw"])
+            if channel.kind in (sensing.DISTANCE, sensing.SIGHTING) and self._locator.surveys(
+                channel
+            ):
+                self._locator.forget(system.sought - {"yaw"} if has_compass else system.sought)
+                return
             self._locator.anchor(measurement, adopted)
         names = [
             name

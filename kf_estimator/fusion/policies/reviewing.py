@@ -17,6 +17,7 @@ from kf_estimator.fusion.judging.plausibility import Observation
 from kf_estimator.fusion.judging.witnesses import Calibration
 from kf_estimator.fusion.policies import coasting
 from kf_estimator.fusion.policies.arbitrating import Arbiter
+from kf_estimator.fusion.policies.orienting import Orienter
 from kf_estimator.fusion.problems import Finding
 from kf_estimator.fusion.rows import SAMPLE
 from kf_estimator.fusion.sensors.parts import Part
@@ -42,8 +43,10 @@ class Verdicts(NamedTuple):
 class Reviewer:
     """Without an arbiter, as for a user's own model, each sensor is judged by itself."""
 
-    def __init__(self, track: Track, arbiter: Arbiter | None = None) -> None:
-        self.track, self._arbiter = track, arbiter
+    def __init__(
+        self, track: Track, arbiter: Arbiter | None = None, orienter: Orienter | None = None
+    ) -> None:
+        self.track, self._arbiter, self._orienter = track, arbiter, orienter
         self.state = Verdicts({}, {})
         sensors = track.system.sensors
         self._states = [f"{name}.{state}" for name in sensors for state in sensors[name].priors]
@@ -66,6 +69,7 @@ class Reviewer:
                 since = ruling.since - SYMPTOMS_LEAD
                 charges = without_symptoms(charges, since, is_traced=ruling.is_traced)
                 excused_until = now + _SETTLING
+        seen += self._orienter.review() if self._orienter else []
         if track.now.is_seeking:
             excused_until = now + _SETTLING
         if now < excused_until:
@@ -101,7 +105,8 @@ class Reviewer:
 
     def judge_repeat(self) -> None:
         """A noisy sensor has gone still. Many do so at rest, by rounding or on purpose."""
-        if self._arbiter is None or self._arbiter.moves_faster(_MOVING_SPEED, _MOVING_RATE):
+        speed, rate = self.track.pace() if self._arbiter else (math.inf, math.inf)
+        if speed > _MOVING_SPEED or rate > _MOVING_RATE:
             self._freeze(self.track.part)
 
     def _freeze(self, part: Part) -> None:

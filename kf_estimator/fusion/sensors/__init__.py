@@ -8,6 +8,7 @@ from kf_estimator.fusion.sensors.generic import GenericSensor
 from kf_estimator.fusion.sensors.gnss import GnssSensor, GnssVelocitySensor
 from kf_estimator.fusion.sensors.imu import HeadingSensor, ImuSensor
 from kf_estimator.fusion.sensors.landmarks import LandmarkSensor, RangeSensor
+from kf_estimator.fusion.sensors.magnetometer import MagnetometerSensor
 from kf_estimator.fusion.sensors.odometry import OdometrySensor, PoseSensor, TwistSensor
 from kf_estimator.fusion.sensors.own import load_kind
 from kf_estimator.fusion.sensors.position import PositionSensor
@@ -23,6 +24,7 @@ KINDS: dict[str, type[Sensor]] = {
     "gnss": GnssSensor,
     "gnss_velocity": GnssVelocitySensor,
     "heading": HeadingSensor,
+    "magnetometer": MagnetometerSensor,
     "range": RangeSensor,
     "landmark": LandmarkSensor,
     "barometer": BarometerSensor,

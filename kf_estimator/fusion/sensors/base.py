@@ -39,6 +39,7 @@ _USUAL_NOISE = {
     "range": 0.3,
     "bearing": 0.03,
     "height": 0.3,
+    "magnetic_field": 1e-6,
 }
 
 
@@ -49,6 +50,8 @@ class Surroundings:
     frames: FrameTree = field(default_factory=FrameTree)
     datum: Datum | None = None
     landmarks: Mapping[str, Triple] = field(default_factory=dict)
+    own_frame: str = ""
+    """The frame of an IMU that is its own base, having no other."""
     remarks: dict[tuple[str, Problem], str] = field(default_factory=dict)
     """By sensor and problem, what no record has room for, until health collects it."""
 
@@ -116,7 +119,8 @@ class Sensor:
             try:
                 made += part.row(stamp, part.read(reading, stamp))
             except Unusable as unusable:
-                self.remark(unusable.problem, unusable.detail)
+                if unusable.problem is not Problem.EMPTY:
+                    self.remark(unusable.problem, unusable.detail)
                 if part.role == rows.SAMPLE:  # without which the sensor must not seem alive
                     return b"".join(each.refusal(stamp, unusable.problem) for each in self.parts)
                 made += part.refusal(stamp, unusable.problem)
@@ -156,7 +160,8 @@ class Sensor:
             OTHERS,
             *(fields.GROUP_OF[name] for name in names if name in fields.GROUP_OF),
         ]
-        for key in ("noise", "noise_scale", "noise_floor", "gate_sigmas", "gain", "limit"):
+        noises = ("noise", "noise_scale", "noise_floor", "noise_growth")
+        for key in (*noises, "gate_sigmas", "gain", "limit"):
             given = getattr(self.settings, key)
             for name in given if isinstance(given, Mapping) else ():
                 if name not in known:

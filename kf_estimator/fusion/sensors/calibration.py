@@ -45,7 +45,7 @@ def is_unknown_offset(state: str, prior: Prior) -> bool:
 
 def is_lasting(state: str, prior: Prior) -> bool:
     """Say whether a state is the sensor's own, and not relative to where the robot seemed to be."""
-    return not (state.endswith("_drift") or is_unknown_offset(state, prior))
+    return not (state.endswith(("_drift", "_field")) or is_unknown_offset(state, prior))
 
 
 def words_for(kind: str, chosen: Sequence[str], idle: Collection[str] = ()) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from kf_estimator.core import Augmentation
@@ -23,9 +23,10 @@ _DRIFTS = {"px_drift": 2.0, "py_drift": 2.0, "pz_drift": 4.0}
 
 class GnssSensor(RobotSensor):
     readings = (GnssReading,)
-    messages = ("sensor_msgs/msg/NavSatFix",)
-    offers = fields.POSITION
-    usual_noise: ClassVar[Mapping[str, float]] = {"px": 3.0, "py": 3.0, "pz": 6.0}
+    messages = ("sensor_msgs/msg/NavSatFix", "gps_msgs/msg/GPSFix")
+    offers = fields.POSITION + fields.VELOCITY
+    defaults = fields.POSITION
+    usual_noise: ClassVar[Mapping[str, float]] = {"px": 3.0, "py": 3.0, "pz": 6.0, "velocity": 0.3}
     is_gated = True
 
     @classmethod
@@ -37,8 +38,28 @@ class GnssSensor(RobotSensor):
         )
 
     def attach(self, system: Augmentation) -> None:
-        self.is_global = True
+        self.is_global, settings = True, self.settings
+        # Drivers leave the climb at zero, so that is fused only on request.
+        rates = [name for name in self.fields if name in fields.VELOCITY]
+        rates = rates or ["vx", "vy"] * (
+            not settings.fields and "NavSatFix" not in settings.message
+        )
+        if rates:
+            given = system, "velocity", self._velocity, sensing.WORLD_VELOCITY, fields.VELOCITY
+            self.add_channel(*given, observes=[f"world_{name}" for name in rates], fused=rates)
         self.add_channel(system, "position", self._position, sensing.POSE, fields.POSITION)
+        self.observes = frozenset(self.calibrated_fields())
+
+    def calibrated_fields(self) -> Sequence[str]:
+        if not self.fuses(fields.POSITION):
+            raise self.error("fields", "a gnss sensor needs a field of the position")
+        return [name for name in self.fields if name in fields.POSITION]
+
+    def _velocity(self, reading: GnssReading, stamp: int) -> Content:
+        if reading.velocity is None or not reading.has_fix:
+            raise Unusable(Problem.EMPTY)
+        place = self.mount(reading.frame, stamp).translation
+        return reading.velocity, reading.velocity_covariance, placed(place), ()
 
     def _position(self, reading: GnssReading, stamp: int) -> Content:
         latitude, longitude, altitude = reading.latitude, reading.longitude, reading.altitude

@@ -10,6 +10,7 @@ from kf_estimator.core import Augmentation
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion import rows
+from kf_estimator.fusion.frames import from_euler
 from kf_estimator.fusion.problems import Problem, Unusable
 from kf_estimator.fusion.readings import ABSENT, ImuReading, is_absent
 from kf_estimator.fusion.sensors.mounted import turned, unit
@@ -19,6 +20,7 @@ from kf_estimator.models import fields, sensing
 from kf_estimator.models.layouts import INPUT_SIZE
 
 INERTIAL_FIELDS = fields.ANGULAR_VELOCITY + fields.ACCELERATION
+_FELT_TILT = 0.05  # radians, or half a m/s² of acceleration
 _INSTANT = (0.0,)
 
 
@@ -56,6 +58,24 @@ class ImuSensor(_Oriented):
             self.add_channel(
                 system, "acceleration", self._force, sensing.ACCELERATION, fields.ACCELERATION
             ).levels = True
+
+    def _orientation(self, reading: ImuReading, stamp: int) -> Content:
+        """With no orientation to fuse, roll and pitch are those at which the force is upright."""
+        has_own = not is_absent(reading.orientation, reading.orientation_covariance)
+        if (
+            has_own
+            or "yaw" in self.fields
+            or self.robot.is_inertial
+            or not self.settings.has_gravity
+        ):
+            return super()._orientation(reading, stamp)
+        x, y, z = force = rot.scaled(-1.0 if self.is_ned else 1.0, _force_of(reading))
+        tilt = from_euler(math.atan2(y, z), math.atan2(-x, math.hypot(y, z)), 0.0)
+        # What it feels beyond gravity shows that it accelerates, and most of that may be level.
+        excess = abs(rot.length(force) / (self.robot.gravity or 1.0) - 1)
+        variance = _FELT_TILT**2 + 2 * excess
+        stated = (variance, 0.0, 0.0, 0.0, variance, 0.0, 0.0, 0.0, variance)
+        return self.orientation_content(tilt, stated, reading.frame, stamp)
 
     def _rates(self, reading: ImuReading, stamp: int) -> Content:
         rates, turn = _rates_of(reading), self.mount(reading.frame, stamp).rotation

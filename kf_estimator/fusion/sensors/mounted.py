@@ -97,11 +97,15 @@ class RobotSensor(Sensor):
         names: Sequence[str] = (),
         observes: Sequence[str] = (),
         travel: Sequence[str] = (),
+        first_state: str = "",
+        fused: Sequence[str] = (),
     ) -> Channel:
-        """Make a channel for those of the axes that are fused."""
-        selected = [
-            axis for axis, name in zip(axes, names or axes, strict=True) if name in self.fields
-        ]
+        """Make a channel for those of the axes that are `fused`, by default the sensor's fields.
+
+        Its model finds a run of states from `first_state` on, or from the first of `travel`.
+        """
+        pairs = zip(axes, names or axes, strict=True)
+        selected = [axis for axis, name in pairs if name in (fused or self.fields)]
         space = system.process.space
         own = {state: f"{self.name}.{state}" for state in self.priors}
         stored = {state: space.stored_index(name) for state, name in own.items()}
@@ -110,7 +114,7 @@ class RobotSensor(Sensor):
             selected,
             [stored.get(f"{axis}_scale", NO_STATE) for axis in selected],
             stored.get("slip", NO_STATE),
-            space.stored_index(travel[0]) if travel else NO_STATE,
+            space.stored_index(travel[0]) if travel else stored.get(first_state, NO_STATE),
         )
         reads = [*self.robot.coordinates_read(kind), *map(space.index, [*own.values(), *travel])]
         channel = Channel(
@@ -142,10 +146,14 @@ class RobotSensor(Sensor):
         frames, base = self.surroundings.frames, self.config.base_frame
         frame = self.settings.frame or stated or base
         mount = self._mount or (SAME if frame == base else frames.lookup(base, frame, stamp))
+        if mount is None and self.robot.is_attitude and base not in frames.parents().values():
+            own = self.surroundings.own_frame = self.surroundings.own_frame or frame
+            mount = frames.lookup(own, frame, stamp) or SAME  # one board, unless TF says more
         if mount is None:
             raise Unusable(Problem.NO_TRANSFORM, f"{base} -> {frame}; {frames.describe()}")
         mount = mount.then(_FRD) if self.is_ned else mount
-        is_fixed = self._mount or frame == base or frames.is_fixed(base, frame)
+        is_fixed = self._mount or frame in (base, self.surroundings.own_frame)
+        is_fixed = is_fixed or frames.is_fixed(base, frame)
         if is_fixed and len(self._fixed_mounts) < _MOST_MOUNTS:
             self._fixed_mounts[stated] = mount
         return mount

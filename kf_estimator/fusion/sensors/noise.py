@@ -31,6 +31,7 @@ _LARGEST_VARIANCE = 1e9  # says the same as their 1e308, and cannot overflow
 _LEAST_VARIANCE = 1e-15  # no sensor is this good, so it is another way to write zero
 _UNKNOWN, _BAD = Problem.UNKNOWN_COVARIANCE.code, Problem.BAD_COVARIANCE.code
 MOST_FLAWED_AXES = 50  # as many bits as a float keeps, and a few to spare
+_GROWS_WITH = {"vy": "vx", "bearing": "range", "height": "range"}
 
 
 class _Given(Layout):
@@ -58,6 +59,8 @@ class NoiseRule(Struct):
     given: Vector  # sigmas, or NaN where the message's count
     scales: Vector
     floors: Vector
+    growths: Vector
+    grows_with: Indices  # the axis whose value the growth is in proportion to
 
     last_given: Vector
     covariance: Matrix
@@ -85,6 +88,10 @@ def noise_rule(
         given=each(settings.noise, math.nan),
         scales=each(settings.noise_scale, 1.0),
         floors=each(settings.noise_floor, 0.0),
+        growths=each(settings.noise_growth, 0.0),
+        grows_with=[
+            names.index(_GROWS_WITH[names[i]]) if names[i] in _GROWS_WITH else i for i in used
+        ],
         last_given=np.full(_STATED + len(names) ** 2, math.nan),
         covariance=np.zeros((len(used), len(used))),
         left_out=np.zeros(len(used)),

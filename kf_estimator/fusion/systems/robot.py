@@ -17,9 +17,11 @@ from kf_estimator.fusion.sensors.command import CommandSensor
 from kf_estimator.fusion.sensors.generic import GenericSensor
 from kf_estimator.fusion.sensors.imu import INERTIAL_FIELDS, InertialImuSensor
 from kf_estimator.fusion.sensors.landmarks import BeaconSensor
+from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES
 from kf_estimator.fusion.sensors.mounted import RobotSensor
 from kf_estimator.fusion.sensors.parts import Channel, Part, of_no_message
 from kf_estimator.fusion.settings import ConfigError, PerField, SensorSettings, Settings, for_field
+from kf_estimator.fusion.systems import alone
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.models import fields, sensing
 from kf_estimator.models.layouts import INPUT_SIZE, RigidState
@@ -49,6 +51,7 @@ _GUESS_SIGMA = {"position": 100.0, "orientation": 1.0}  # a pose this vague is s
 
 # The most that one particle may carry: beyond it, a turn or a beacon's circle is not straight.
 _HEADING_WIDTH, _POSITION_WIDTH, _POSITION_WIDTH_AMONG_BEACONS = 0.2, 5.0, 1.0
+_ATTITUDE_SENSORS = ("imu", "magnetometer", "heading")
 _MAX_PARTICLES = 10_000
 
 
@@ -73,9 +76,12 @@ class RobotSystem(System):
         if not self.robot.is_inertial:
             self.robot.felt = self.measured.intersection(fields.ACCELERATION)
         self.held = self._held_states()
+        self.unaided = alone.unaided_axes(self.robot, self.measured | config.initial_state.keys())
+        if source is not None and self.unaided:
+            alone.narrow_force_biases(source)
         self.noise_sigmas = {name: self._noise_sigma(name) for name in names}
         noise = self._correlated("process_correlation", names, list(self.noise_sigmas.values()))
-        process = self.robot.process(noise, responses, config.speed_scaled_noise)
+        process = self.robot.process(noise, responses, config.speed_scaled_noise, self._growths())
         sigmas = [self._initial_sigma(name) for name in names]
         covariance = self._correlated("initial_correlation", names, sigmas)
         # The inertial model's biases must be the first states added.
@@ -94,8 +100,18 @@ class RobotSystem(System):
             return Channel(name, of_no_message, SensorSettings(), model, axes, None, kind=kind)
 
         sideways = ("vy",) if self.robot.is_planar else ("vy", "vz")
-        self.side_slip = zero("side slip", sensing.TWIST, sideways, self.config.no_side_slip or 0.0)
-        self.stillness = zero("stillness", sensing.ACCELERATION, INERTIAL_FIELDS, 1.0)
+        self.constraint: Channel | None = None
+        """What is fused ten times a second."""
+        if self.unaided:
+            self.constraint = zero("staying", sensing.WORLD_VELOCITY, self.unaided, alone.SPEED)
+        elif self.config.no_side_slip:
+            self.constraint = zero("side slip", sensing.TWIST, sideways, self.config.no_side_slip)
+        # Alone, an IMU cannot tell standing from steady acceleration.
+        still = fields.ANGULAR_VELOCITY if self.unaided else INERTIAL_FIELDS
+        self.stillness = zero("stillness", sensing.ACCELERATION, still, 1.0)
+        for part in self.sensors[self.input_sensor].parts[:1] if self.unaided else ():
+            given = self.config.sensors[self.input_sensor].still_below
+            part.still_below = alone.STILL_BELOW if given is None else given
         self.zero_velocity = zero("standing", sensing.TWIST, fields.VELOCITY, 0.01).model
         self.twist = zero("twist", sensing.TWIST, fields.TWIST, 0.0).model
         self.acceleration = zero(
@@ -104,7 +120,7 @@ class RobotSystem(System):
         self.given = Part("given pose", rows.GIVEN_POSE, of_no_message, range(rows.GivenPose.WIDTH))
         self._lay_out(
             self.given,
-            *[self.side_slip] * bool(self.config.no_side_slip),
+            *filter(None, [self.constraint]),
             *[self.stillness] * self.robot.is_inertial,
         )
 
@@ -138,6 +154,22 @@ class RobotSystem(System):
         """The parts of the pose that are unknown until a sensor tells them."""
         if self.compasses or not anchored.isdisjoint(("px", "world_vx")):
             self.sought |= {"yaw"}
+        self.can_tumble = self.has_beacons and self._can_tumble()
+        """Whether only beacons or landmarks can tell which way is up."""
+        if self.has_beacons and self._can_fly() and "pz" not in self.measured:
+            self.sought |= {"pz"}
+        if self.can_tumble:
+            self.sought |= {"roll", "pitch"}
+
+    def _can_fly(self) -> bool:
+        """Beacons give a height only if there are three, and wheels need none."""
+        is_free = "vz" in self.measured or (self.robot.has("pz") and "vx" not in self.measured)
+        return is_free and len(self.surroundings.landmarks) >= 3 and "pz" not in self.given_pose
+
+    def _can_tumble(self) -> bool:
+        is_levelled = any(part.levels for part in self.parts) or "roll" in self.measured
+        turns = {"vroll", "vpitch"} <= self.measured
+        return turns and self._can_fly() and not (is_levelled or "roll" in self.given_pose)
 
     def _adapt_process(self, system: core.Augmentation) -> None:
         """Keep a velocity in the units of its sensor, if that one has a scale and is its only one.
@@ -156,20 +188,23 @@ class RobotSystem(System):
     def _is_compass(self, name: str) -> bool:
         sensor = self.sensors[name]
         offset = sensor.priors.get("heading_offset")
-        has_yaw = any(channel.anchors and "yaw" in channel.fields for channel in sensor.channels)
+        has_yaw = any(channel.anchors and "yaw" in channel.observes for channel in sensor.channels)
         return has_yaw and not (offset and is_unknown_offset("heading_offset", offset))
 
     def _find_input(self) -> str:
         wanted = "imu" if self.robot.is_inertial else "command"
         found = [name for name, sensor in self.config.sensors.items() if sensor.type == wanted]
         if self.robot.is_inertial and not found:
-            raise ConfigError("model", "inertial needs a sensor of type imu")
+            raise ConfigError("model", f"{self.robot.name} needs a sensor of type imu")
         if not self.robot.is_inertial and len(found) > 1:
             raise ConfigError("sensors", f"only one command can be the input, not {found}")
         return found[0] if found else ""
 
     def _sensor(self, name: str) -> Sensor:
         kind, given = kind_of(self.config, name), (name, self.config, self.surroundings)
+        if self.robot.is_attitude and self.config.sensors[name].type not in _ATTITUDE_SENSORS:
+            problem = f"attitude takes only {', '.join(_ATTITUDE_SENSORS)}; use model: inertial"
+            raise ConfigError(f"sensors.{name}.type", problem)
         if not issubclass(kind, RobotSensor):
             return GenericSensor(*given, self.robot.space, None)
         drives = self.robot.is_inertial and name == self.input_sensor
@@ -200,10 +235,17 @@ class RobotSystem(System):
         }
         return held | {f"a{name[1]}" for name in held if name in fields.VELOCITY}
 
+    def _growths(self) -> dict[str, float]:
+        if not self.robot.is_inertial:
+            return {}
+        given = self.config.sensors[self.input_sensor].noise_growth
+        rate_growth = for_field(given, "vyaw", alone.RATE_GROWTH * bool(self.unaided))
+        return {"rate_growth": rate_growth, "force_growth": for_field(given, "ax", 0.0)}
+
     def _noise_sigma(self, name: str) -> float:
         default: PerField = _NOISE
         if self.robot.is_inertial:
-            default = _INERTIAL_NOISE
+            default = alone.NOISE if self.unaided else _INERTIAL_NOISE
         elif name in fields.VELOCITY + fields.ACCELERATION and f"a{name[1]}" in self.measured:
             default = _NOISE_WITH_ACCELEROMETER
         given = for_field(self.config.process_noise, name, for_field(default, name))
@@ -211,6 +253,8 @@ class RobotSystem(System):
 
     def _initial_sigma(self, name: str) -> float:
         default = for_field(_INITIAL_SIGMA, name)
+        if self.unaided and name in fields.WORLD_VELOCITY:  # it is relative to that at the start
+            default = 0.1
         if name in self.config.initial_state:
             default = for_field(_GIVEN_POSE_SIGMA, name, 0.1)
         given = for_field(self.config.initial_sigma, name, default)
@@ -250,5 +294,5 @@ class RobotSystem(System):
             f"{sensor.name}.{state}"
             for sensor in self.sensors.values()
             for state, prior in sensor.priors.items()
-            if not is_lasting(state, prior)
+            if not is_lasting(state, prior) and state not in EARTH_STATES
         ]

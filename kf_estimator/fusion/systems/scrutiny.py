@@ -65,10 +65,12 @@ def scrutiny_of(sensor: Sensor, part: Part) -> Scrutiny:
     if part.kind in (sensing.DISTANCE, sensing.SIGHTING):  # beacons take turns
         size = part.size + part.argument_count
         return plain.replace(size=size, recall=MOST_RECALLED, follows_travel=True)
+    if part.kind is sensing.FIELD:
+        return plain.replace(follows_turn=True, is_field=True)
     if witness in (rows.NO_WITNESS, rows.PLACES):
         return plain.replace(follows_travel=witness == rows.PLACES)
     return plain.replace(
-        zeros=part.size,
+        zeros=part.size * (witness != rows.WORLD_RATES),
         step_limits=_step_limits(dict(zip(part.used, part.fields, strict=True))),
         has_own_pose=part.has_own_pose,
     )

@@ -25,6 +25,7 @@ from kf_estimator.fusion.rows import (
     RECORD_HEAD,
     ROW_HEAD,
     SAMPLE,
+    FieldMemory,
     Memory,
     NativePart,
     Record,
@@ -37,7 +38,7 @@ from kf_estimator.fusion.tracking.state import FINISHED, NOBODY, Heard, NativeTr
 
 _CONSTRAINT_PERIOD = SECOND // 10
 _MOST_JUMPS = 2  # in a row, as an outlier and the way back; a third says that the motion is wrong
-_SET_ASIDE = Problem.SET_ASIDE.code
+_SET_ASIDE, _DISTURBED = Problem.SET_ASIDE.code, Problem.DISTURBED.code
 _ROTATIONS = Row.place("first")
 _BAD_VALUE, _GATE, _MODEL_ERROR = (
     Problem.BAD_VALUE.code,
@@ -113,6 +114,9 @@ def _measure(track: NativeTrack, part: NativePart, numbers: Vector, values: Vect
         call(rule.apply, rule, track.row[_ROTATIONS : ROW_HEAD + part.stated])
         for i in range(size * size):
             flat(noise)[i] = row.noise_factor * flat(rule.covariance)[i]
+        for k in range(size):
+            growth = rule.growths[k] * values[rule.grows_with[k]]
+            noise[k, k] += growth * growth if abs(growth) < part.limit else 0.0
         record.flaw, record.flawed_axes = Flaw(rule.flaw).problem, Flaw(rule.flaw).axes
     measured, impossible, possible = numbers[RECORD_HEAD + 4 + size + size * size :], 0, 0
     memory, heard = Memory(track.memories[row.part]), Heard(track.heard[part.sensor])
@@ -136,6 +140,8 @@ def _measure(track: NativeTrack, part: NativePart, numbers: Vector, values: Vect
         track.u[count], track.u[count + 1], track.u[count + 2] = row.position
         start = ROW_HEAD + part.stated + part.values
         assign(track.u[count + 3 :], track.row[start : start + part.arguments])
+    if part.scrutiny.is_field:
+        call(track.level_field, track, part)
     is_back = memory.fused_at > 0 and row.stamp - memory.fused_at > watches.patience(heard, part)
     Now(track.now).is_back = is_back
     return state.WATCHED if (is_back or memory.is_watched) and not row.is_withheld else FINISHED
@@ -147,7 +153,7 @@ def _update(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
     memory, was_forced, now.is_forced = Memory(track.memories[row.part]), now.is_forced, False
     is_trial = row.is_withheld or now.standing_by != NOBODY
     is_plain = not (was_forced or row.is_withheld)
-    if is_trial or part.scrutiny.may_jump:
+    if is_trial or part.scrutiny.may_jump or part.scrutiny.is_field:
         steps.keep(track)
     if steps.update(track, part, row.part, was_forced):
         record.problem = _MODEL_ERROR
@@ -157,13 +163,23 @@ def _update(track: NativeTrack, part: NativePart, numbers: Vector) -> int:
         if 0 < memory.surprises <= _MOST_JUMPS:
             steps.undo(track)
             return state.JUMP
+    if part.scrutiny.is_field and not row.is_withheld:
+        is_trial = False
+        if not call(track.judge_field, track, part, int(was_forced)):
+            steps.undo(track)
+            track.update[WEIGHT] = 0.0
     if is_trial and (row.is_withheld or watches.refutes_standing(track.update)):
         steps.undo(track)
         if not row.is_withheld:
             return state.CONTRADICTION
     assign(numbers[RECORD_HEAD:], track.update[: 4 + size + size * size])
     record.has_update, record.is_fused = True, track.update[WEIGHT] > 0.0 or row.is_withheld
-    record.problem = 0 if record.is_fused else _GATE
+    record.problem = 0 if record.is_fused else _DISTURBED if part.scrutiny.is_field else _GATE
+    if record.problem == _DISTURBED:
+        kept = FieldMemory(track.memories[row.part])
+        is_now = kept.disturbed_at == row.stamp
+        record.disturbance = is_now * (row.stamp - kept.disturbed_since) / SECOND
+        return state.DISTURBANCE if record.disturbance > 1.0 else FINISHED
     if now.next_review != state.NEVER and not (now.is_seeking and part.scrutiny.follows_travel):
         call(track.weigh, track, part)
     return state.DOUBT if is_plain and (memory.is_in_doubt or not record.is_fused) else FINISHED
@@ -198,6 +214,7 @@ def _learn_from_standing(track: NativeTrack, period: float, record: Record) -> i
 def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     now, row = Now(track.now), Row(track.row)
     memory = Memory(track.memories[row.part])
+    record.is_fused, now.is_taken = record.is_fused or now.is_taken, False
     if record.is_fused:
         memory.fused_at = row.stamp
     if len(part.travel_places) and not row.problem:
@@ -214,8 +231,8 @@ def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     if row.stamp < now.next_constraint or not now.is_started:
         return FINISHED
     now.next_constraint = row.stamp + _CONSTRAINT_PERIOD
-    if track.side_slip and now.standing_by == NOBODY:
-        _constrain(track, track.side_slip, record)
+    if track.constraint and (now.standing_by == NOBODY or track.is_unaided):
+        _constrain(track, track.constraint, record)
     return state.SEARCH if now.is_seeking else FINISHED
 
 

@@ -20,6 +20,7 @@ MOVING, STANDING, BLIND = range(3)  # a system's processes
     JUMP,  # a pose is far from the estimate; its update was undone
     REPEAT,  # a sensor that is never still has repeated itself
     BLOW,  # the inertial model's sample changed too suddenly to be believed
+    DISTURBANCE,  # the magnetic field has not been the Earth's for a second or more
     REVIEW,  # a second has passed
     RETURN,  # its sensor was stale
     WATCHED,  # a policy has asked to see it
@@ -29,7 +30,7 @@ MOVING, STANDING, BLIND = range(3)  # a system's processes
     FAILURE,  # a model gave no number
     SEARCH,  # the hypotheses may agree by now
     GIVEN,  # the operator has given a pose
-) = range(16)
+) = range(17)
 LAST_REPEATING_STOP = CONTRADICTION
 
 # The stages of a row.
@@ -60,6 +61,8 @@ class Now(Layout):
     cursor: int
     stage: int
     has_measurement: bool
+    is_taken: bool
+    """Whether a policy has used the row in place of an update."""
     is_back: bool
     """Whether the row is its part's first after a silence."""
     is_forced: bool
@@ -91,10 +94,11 @@ class Heard(Layout):
 class NativeTrack(Struct):
     parts: Indices  # addresses, as are the processes
     processes: Indices
-    side_slip: int  # the number of this part, or zero if there is none
+    constraint: int  # the number of this part, or zero if there is none
     stillness: int
     stillness_noise: Vector  # variances at a period of one second
     needs_input: int
+    is_unaided: int
 
     method: Method
     restart: int
@@ -104,6 +108,8 @@ class NativeTrack(Struct):
     screen: int  # the routines of `screening` and `testimony`
     testify: int
     weigh: int
+    level_field: int  # those of `compassing`, or zero
+    judge_field: int
 
     now: Vector
     heard: Matrix

@@ -23,7 +23,7 @@ def _tell_journal(track: NativeTrack, moment: int) -> None:
 def predict(track: NativeTrack, dt: float) -> int:
     now, u, which = Now(track.now), track.u[: len(track.inputs)], MOVING
     assign(u, track.inputs)
-    if now.standing_by != NOBODY:
+    if now.standing_by != NOBODY and not track.is_unaided:
         which, Command(u).is_active = STANDING, False
     elif track.needs_input and not Command(u).is_active:
         which = BLIND

@@ -24,11 +24,12 @@ from kf_estimator.fusion.rows import Memory, Row
 from kf_estimator.fusion.sensors.parts import Channel, Part
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.fusion.systems.robot import RobotSystem
-from kf_estimator.fusion.tracking import loop, state, steps
+from kf_estimator.fusion.tracking import compassing, loop, state, steps
 from kf_estimator.fusion.tracking.screening import Screen, screen
 from kf_estimator.fusion.tracking.state import NOBODY, Heard, NativeTrack, Now
 from kf_estimator.fusion.tracking.testimony import Fit, Testimony, testify, weigh
 from kf_estimator.fusion.tracking.watches import FIRST_PERIOD
+from kf_estimator.models import odometry, sensing
 
 _HOST = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
 
@@ -137,8 +138,12 @@ class Track:
         if not isinstance(system, RobotSystem):
             return native
         noise = [system.noise_sigmas.get(name, 0.0) ** 2 for name in ("yaw", "world_vx")]
+        has_field = any(channel.kind is sensing.FIELD for channel in system.channels)
         return native.replace(
-            side_slip=system.side_slip.index,
+            constraint=system.constraint.index if system.constraint else 0,
+            is_unaided=bool(system.unaided),
+            level_field=has_field and compassing.level_field.address,
+            judge_field=has_field and compassing.judge_field.address,
             stillness=system.stillness.index,
             stillness_noise=np.repeat(noise, 3),
             needs_input=system.robot.is_inertial,
@@ -269,6 +274,15 @@ class Track:
         variances = covariance.diagonal()[[space.index(name) for name in names]]
         return mean[[space.stored_index(name) for name in names]], variances
 
+    def pace(self) -> tuple[float, float]:
+        """Return a robot's speed, and its rate of turning."""
+        system, (mean, covariance) = self.system, self._filter.moments()
+        assert isinstance(system, RobotSystem)
+        numbers, twist = np.empty(odometry.SIZE), system.twist.native(system.process.domain)
+        direct(odometry.describe)(twist, mean, covariance, self.inputs, numbers)
+        speed, rate = np.linalg.norm(numbers[odometry.TWIST :][:6].reshape(2, 3), axis=1)
+        return float(speed), float(rate)
+
     @property
     def part(self) -> Part:
         """That of the row at which the loop stopped."""
@@ -347,6 +361,10 @@ class Track:
 
     def remark(self, problem: Problem, detail: str) -> None:
         self.system.surroundings.remarks[self.part.sensor, problem] = detail
+
+    def pass_over(self) -> None:
+        """Do not fuse the row at hand, of which a policy has taken what it could."""
+        self.now.has_measurement, self.now.is_taken = False, True
 
     def fuse_again_without_gate(self) -> None:
         self.now.stage, self.now.is_forced = state.UPDATING, True

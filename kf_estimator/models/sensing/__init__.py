@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from kf_estimator.core.native import Routine
 from kf_estimator.models import fields
-from kf_estimator.models.sensing import motions, places
+from kf_estimator.models.sensing import magnetic, motions, places
 
 
 class Sensing(NamedTuple):
@@ -31,7 +31,7 @@ _MOTION = fields.ORIENTATION + fields.TWIST
 _FELT = ("roll", "pitch", *fields.TWIST, *fields.ACCELERATION)
 
 POSE = Sensing(places.pose, places.pose_jacobian, fields.POSE, fields.POSE, 4)
-DISTANCE = Sensing(places.distance, places.distance_jacobian, ("range",), fields.POSE, 3)
+DISTANCE = Sensing(places.distance, places.distance_jacobian, ("range",), fields.POSE, 4)
 SIGHTING = Sensing(places.sighting, places.sighting_jacobian, fields.SIGHTING, fields.POSE, 3)
 TWIST = Sensing(motions.twist, motions.twist_jacobian, fields.TWIST, fields.TWIST, 1)
 WORLD_VELOCITY = Sensing(
@@ -44,3 +44,4 @@ ACCELERATION = Sensing(
     _FELT,
     1,
 )
+FIELD = Sensing(magnetic.field, magnetic.field_jacobian, fields.MAGNETIC_FIELD, ("yaw",), 3)

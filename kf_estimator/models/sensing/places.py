@@ -9,7 +9,7 @@ from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.native import Matrix, Vector, inner, routine, scratch
 from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.models import body
-from kf_estimator.models.layouts import Build
+from kf_estimator.models.layouts import NO_STATE, Build
 from kf_estimator.models.motion import stored_place
 from kf_estimator.models.sensing.selection import Mounted, Selection, select, select_change
 
@@ -21,6 +21,16 @@ class _WithAttitude(Mounted):
 
 class _WithLandmark(Mounted):
     landmark: Triple
+
+
+class _WithBeacon(_WithLandmark):
+    number: int
+    """Its place among the sensor's biases, if that has one for each beacon."""
+
+
+@inner
+def _beacon_bias(chosen: Selection, x: Vector, u: Vector) -> float:
+    return float(x[chosen.travel + _WithBeacon(u).number]) if chosen.travel != NO_STATE else 0.0
 
 
 @inner
@@ -119,6 +129,7 @@ def distance(
         place = _place(Build(model.parameters), points[row], u)[0]
         length = rot.length(rot.shifted(_WithLandmark(u).landmark, -1.0, place))
         select(Selection(model.parameters), points[row], (length, 0.0, 0.0), rot.ZERO, out[row])
+        out[row, 0] += _beacon_bias(Selection(model.parameters), points[row], u)
     return 0
 
 
@@ -138,6 +149,7 @@ def distance_jacobian(
         d_length = rot.dot(away, rot.shifted(shift, 1.0, rot.cross(turn, lever)))
         changes = (d_length, 0.0, 0.0), rot.ZERO
         select_change(Selection(model.parameters), x, d, values, changes, out, column)
+        out[0, column] += _beacon_bias(Selection(model.parameters), d, u)
         d[stored_place(build, column)] = 0.0
     return 0
 

@@ -16,7 +16,7 @@ class Selection(Build):
     """For each output, the state that multiplies it, or NO_STATE."""
     own_slip: int
     travel: int
-    """The first of the states that sum the twist between two readings."""
+    """The first of a run of the sensor's own states, such as those that sum up the twist."""
     inner_model: int
     """For a user's sensor, the address of its function's model."""
 

@@ -66,6 +66,22 @@ class Instruments:
         made = zip(stamps, rates, forces, attitudes, strict=True)
         return [readings.ImuReading(*each, stated[0], stated[1], stated[2]) for each in made]
 
+    def fields(
+        self,
+        rate: float = 50,
+        noise: float = 3e-7,
+        hard_iron: ArrayLike = 0.0,
+        declination: float = 0.0,
+    ) -> list[readings.MagneticReading]:
+        """In tesla, at a middle latitude of the north."""
+        places, stamps = self.course.samples(rate)
+        earth = 2e-5 * np.sin(declination), 2e-5 * np.cos(declination), -4.4e-5
+        felt = _rows(
+            self._noisy(self.course.attitudes[places].inv().apply(earth) + hard_iron, noise)
+        )
+        stated = _stated(noise, noise, noise)
+        return [readings.MagneticReading(*each, stated) for each in zip(stamps, felt, strict=True)]
+
     def _twists(self, places: Indices, noise: ArrayLike, growth: float) -> Array:
         course = self.course
         own = course.attitudes[places].inv().apply(course.velocities[places])
