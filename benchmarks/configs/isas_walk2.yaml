@@ -6,4 +6,4 @@
     process_noise: {orientation: 0.005, velocity: 0.1}
     sensors:
       imu: {type: imu, topic: imu/data}
-      ranges: {type: range, topic: ranges, noise: 0.15, estimate: [beacon_bias]}
+      ranges: {type: range, topic: ranges, noise: 0.15}

@@ -84,6 +84,10 @@ class Memory(Layout):
 class FieldMemory(Memory):
     disturbed_since: Stamp
     disturbed_at: Stamp
+    tried_at: Stamp
+    calm_reading: Triple
+    calm_attitude: Quaternion
+    """The latest reading that was not taken in a fast turn, and the estimate's attitude then."""
     turned_at: Stamp
     turned_to: Triple
     """The reading when it last differed clearly from that before."""

@@ -59,7 +59,7 @@ def misfits(track: Track) -> Iterator[tuple[Observation, str, float]]:
 
 
 def _describe_misfit(fit: Fit, name: str) -> str:
-    factor = math.sqrt(fit.error_square / fit.expected_square)
+    factor = math.sqrt(max(fit.error_square / fit.expected_square, fit.square))
     spread = fit.value_square - fit.value**2
     together = fit.error_by_value - fit.error * fit.value
     follows = together**2 > 0.7 * spread * (fit.error_square - fit.error**2) > 0

@@ -7,20 +7,20 @@ narrows it, and correlates it with the sensor's own states.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
-from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES
+from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES, IRON_STATES
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.track import Hypothesis, Measurement
 from kf_estimator.models import fields, sensing
 from kf_estimator.models.layouts import InertialState
 
 _HEADINGS, _HEADINGS_ON_A_RING, _RING_PLACES = 16, 8, 32
-_ANY_HEADING = 2.0
+_ANY_HEADING, _ONE_FIELD = 2.0, 0.2
+_FIELD_HEADINGS = 13  # odd, so that they lie evenly about the likeliest
 _TILT = {"roll", "pitch"}
 
 
@@ -49,7 +49,7 @@ def hypotheses(
     kind = measurement.channel.kind
     start = Hypothesis(start.mean.copy(), start.covariance.copy())
     if kind is sensing.FIELD:
-        return [_facing_field(system, start, measurement, "yaw" in adopted)]
+        return _facing_field(system, start, measurement, "yaw" in adopted)
     if tries_headings or not adopted <= _TILT:
         release_floating_states(system, start)
     if adopted & set(fields.ORIENTATION):
@@ -72,20 +72,23 @@ def headings(system: RobotSystem, start: Hypothesis, count: int) -> list[Hypothe
 
 def _facing_field(
     system: RobotSystem, one: Hypothesis, measurement: Measurement, turns: bool
-) -> Hypothesis:
-    """Take the Earth's field from one reading; and the heading too, if the robot `turns`."""
+) -> list[Hypothesis]:
+    """Take the Earth's field from one reading; and the heading too, if the robot `turns`.
 
-    def places(states: Iterable[str]) -> list[int]:
-        return [
-            system.space.stored_index(f"{measurement.channel.sensor}.{each}") for each in states
-        ]
-
-    hard_iron = one.mean[places(f"{name}_bias" for name in fields.MAGNETIC_FIELD)]
-    attitude, own = system.robot.pose(one.mean)[1], places(EARTH_STATES)
-    east, north, up = rot.rotate(attitude, rot.triple_at(measurement.value - hard_iron, 0))
-    one.mean[own[:2]] = math.hypot(east, north), -up
-    angle = one.mean[own[2:]].sum() - math.atan2(east, north)
-    return _turned(system, one, -angle, _ANY_HEADING) if turns else one
+    Unknown hard iron leaves any heading possible. Given the heading, the rest is linear.
+    """
+    sensor, space = measurement.channel.sensor, system.space
+    iron = [f"{sensor}.{name}" for name in IRON_STATES]
+    level, down, *angles = (space.stored_index(f"{sensor}.{name}") for name in EARTH_STATES)
+    field = measurement.value - one.mean[list(map(space.stored_index, iron))]
+    east, north, up = rot.rotate(system.robot.pose(one.mean)[1], rot.triple_at(field, 0))
+    doubt = math.sqrt(one.covariance.diagonal()[list(map(space.index, iron[:2]))].max())
+    angle, strength = math.atan2(east, north) - one.mean[angles].sum(), math.hypot(east, north)
+    one.mean[down] = -up
+    if doubt < _ONE_FIELD * strength:
+        one.mean[level] = strength
+        return [_turned(system, one, angle, _ANY_HEADING) if turns else one]
+    return headings(system, _turned(system, one, angle, 0.0), _FIELD_HEADINGS) if turns else [one]
 
 
 def _wide(measurement: Measurement, least: float) -> float:

@@ -163,16 +163,15 @@ class Locator:
             self.state = self.state._replace(fields_met=self.state.fields_met | {track.part.index})
         elif not adopted and not seeks_heading:
             return
-        starts = [track.moments()] if "yaw" in adopted else track.hypotheses()[0]
+        starts, weights = (
+            ([track.moments()], np.ones(1)) if "yaw" in adopted else track.hypotheses()
+        )
         starts = starts[:1] if seeks_heading or kind is sensing.DISTANCE else starts
         tries = seeks_heading and system.finds_heading
-        track.replace(
-            [
-                h
-                for s in starts
-                for h in anchoring.hypotheses(system, s, measurement, adopted, tries)
-            ]
-        )
+        found = [
+            h for s in starts for h in anchoring.hypotheses(system, s, measurement, adopted, tries)
+        ]
+        track.replace(found, weights if len(weights) == len(found) else None)
         is_guessed = tries or (self.state.heading_is_guessed and "yaw" not in adopted)
         self.state = self.state._replace(heading_is_guessed=is_guessed)
         self._learn([*adopted, *["yaw"] * tries])
@@ -200,7 +199,7 @@ class Locator:
         whole, within = self.track.moments(), self.track.variances_within_hypotheses()
         across, index = whole.covariance.diagonal(), self.system.space.index
         place, yaw = [index("px"), index("py")], index("yaw")
-        is_one_place = across[place].sum() < 2 * within[place].sum()
+        is_one_place = bool(self.system.unaided) or across[place].sum() < 2 * within[place].sum()
         if "pz" in self.system.sought:
             is_one_place = is_one_place and across[index("pz")] < 2 * within[index("pz")]
         angles = [yaw, *map(index, _TILT * self.system.can_tumble)]

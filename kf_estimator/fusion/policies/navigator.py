@@ -14,6 +14,7 @@ from kf_estimator.fusion.policies.locating import Locator
 from kf_estimator.fusion.policies.orienting import Orienter
 from kf_estimator.fusion.policies.recovery import Recovery
 from kf_estimator.fusion.policies.reviewing import Reviewer
+from kf_estimator.fusion.policies.swinging import Swinger
 from kf_estimator.fusion.problems import Finding, Problem
 from kf_estimator.fusion.sensors.parts import Channel
 from kf_estimator.fusion.systems.base import System
@@ -102,12 +103,13 @@ class RobotNavigator(Navigator):
         self._locator = locator = Locator(track, system)
         self._recovery = recovery = Recovery(track, system, locator)
         self._arbiter = Arbiter(track, system, locator, recovery)
-        orienter = Orienter(track, system, locator)
+        orienter, swinger = Orienter(track, system, locator), Swinger(track, system)
         self.reviewer = Reviewer(track, self._arbiter, orienter)
-        self._policies = [locator, recovery, self._arbiter, orienter, self.reviewer]
+        self._policies = [locator, recovery, self._arbiter, orienter, swinger, self.reviewer]
         self._decisions |= {
             state.JUMP: recovery.follow_jump,
             state.DISTURBANCE: recovery.accept_new_field,
+            state.REVIEW: lambda: (swinger.review(), self.reviewer.review()),
             state.BLOW: recovery.allow_for_blow,
             state.DEADLINE: lambda: coasting.do_without(track, self._system, track.take_expired()),
             state.RETURN: recovery.resume,

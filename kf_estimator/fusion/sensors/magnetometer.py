@@ -19,24 +19,27 @@ from kf_estimator.models.robot import Robot
 from kf_estimator.models.sensing.magnetic import EarthField
 
 EARTH_STATES = tuple(EarthField.__annotations__)
+IRON_STATES = tuple(f"{name}_bias" for name in fields.MAGNETIC_FIELD)
+SMALL_IRON = 1e-6
+"""What is left after a calibration. More is found by `policies.swinging`."""
 
 _STRONGEST = 5e-3  # tesla: a hundred times the Earth's, and beyond any such sensor's range
 _PLACING = ("gnss", "gnss_velocity", "position", "pose", "range", "landmark")
 _PRIORS = {
-    "north_field": Prior(0.0, 5e-5, 2e-8),
+    "north_field": Prior(2.2e-5, 9e-6, 2e-8),
     "down_field": Prior(0.0, 5e-5, 2e-8),
     "declination": Prior(0.0, 0.2),
     # Iron in floors and walls bends the field by a degree or so, from one place to the next.
     "declination_drift": Prior(0.0, 0.015, time=10.0),
 }
-_HARD_IRON = Prior(0.0, 1e-5, 1e-9)
+_HARD_IRON = Prior(0.0, 1.5e-5, 1e-9)
 
 
 class MagnetometerSensor(RobotSensor):
     readings = (MagneticReading,)
     messages = ("sensor_msgs/msg/MagneticField",)
     offers = fields.MAGNETIC_FIELD
-    always_estimated = (*EARTH_STATES, *(f"{name}_bias" for name in offers))
+    always_estimated = EARTH_STATES + IRON_STATES
 
     def __init__(
         self, name: str, config: Settings, surroundings: Surroundings, robot: Robot
@@ -56,6 +59,10 @@ class MagnetometerSensor(RobotSensor):
             value=prior.value if settings.declination is None else settings.declination,
             sigma=prior.sigma * is_learnt,
         )
+        # With nothing else to show the heading, a wide prior would learn the room's field as iron.
+        for state in () if is_placed else IRON_STATES:
+            if (given := settings.calibration.get(state)) is None or given.sigma is None:
+                self.priors[state] = self.priors[state]._replace(sigma=SMALL_IRON)
         self._soft_iron = list(zip(*[iter(settings.soft_iron)] * 3, strict=True))
 
     @classmethod

@@ -24,6 +24,8 @@ _IRON = EarthField.WIDTH  # the hard iron's states follow those
 _CLEAR_TURN = 0.12  # of the reading's length
 _SKEW = 0.005  # seconds by which its samples may lag the gyro's
 _ERRORS_LAST = 0.1  # seconds; readings that come faster share their error
+_TILT_LASTS = 3.0
+_CALM_RATE = 2.0  # rad/s
 _DISTURBED_NIS = 21.0  # which a sound reading exceeds once in 10,000
 _WARY = SECOND // 2  # the edges of a disturbance are too faint to be seen
 
@@ -31,8 +33,21 @@ _WARY = SECOND // 2  # the edges of a disturbance are too faint to be seen
 @routine
 def level_field(track: NativeTrack, part: NativePart) -> int:
     """Give the model the estimate's vertical. What that may be off by counts as noise."""
+    now, stamp = Now(track.now), Row(track.row).stamp
+    memory, reading = FieldMemory(track.memories[Row(track.row).part]), rot.triple_at(track.z, 0)
+    if rot.length(rot.shifted(reading, -1.0, memory.turned_to)) > _CLEAR_TURN * rot.length(reading):
+        memory.turned_at, memory.turned_to = stamp if memory.turned_at else 1, reading
+    period = Heard(track.heard[part.sensor]).period
+    if now.is_seeking:  # each update then costs a dozen, and only a turn can decide
+        is_calm = stamp - max(memory.turned_at, memory.disturbed_at) > SECOND
+        wait = SECOND if is_calm else int(_ERRORS_LAST * SECOND)
+        if stamp - memory.tried_at < wait and not memory.is_watched:
+            now.has_measurement, now.is_taken = False, True
+            return 0
+        period = _ERRORS_LAST
+    memory.tried_at = stamp
     build, covariance = Build(part.model.parameters), scratch(track.spread.shape)
-    if Now(track.now).is_hosted:
+    if now.is_hosted:
         call(track.host, MOMENTS, 0, 0.0)
         assign_matrix(covariance, track.spread)
     else:
@@ -43,10 +58,14 @@ def level_field(track: NativeTrack, part: NativePart) -> int:
     tilt = (
         0.0 if build.kind == PLANAR else (covariance[_ROLL, _ROLL] + covariance[_PITCH, _PITCH]) / 2
     )
-    added = dot(track.z[:3], track.z[:3]) * (tilt + _SKEW**2 * rot.dot(rates, rates))
-    Row(track.row).noise_factor = factor = max(
-        1.0, _ERRORS_LAST / Heard(track.heard[part.sensor]).period
-    )
+    if rot.length(rates) < _CALM_RATE:
+        memory.calm_reading, memory.calm_attitude = reading, body.pose(build, track.mean)[1]
+    square = rot.dot(reading, reading)
+    added = square * (tilt + _SKEW**2 * rot.dot(rates, rates))
+    # An error of the tilt lasts far longer than the sensor's own.
+    share = square * tilt / (part.model.noise[0, 0] + added)
+    lasting = _ERRORS_LAST + share * _TILT_LASTS * (not track.is_unaided)
+    Row(track.row).noise_factor = factor = max(1.0, lasting / period)
     for i in range(3):
         for j in range(3):
             part.model.noise[i, j] = factor * (part.model.noise[i, j] + added * (i == j))
@@ -96,10 +115,6 @@ def judge_field(track: NativeTrack, part: NativePart, is_forced: int) -> int:
         return 0
     elif is_wary:
         return 0
-    reading = rot.triple_at(track.z, 0)
-    if rot.length(rot.shifted(reading, -1.0, memory.turned_to)) > _CLEAR_TURN * rot.length(reading):
-        memory.turned_at = row.stamp if memory.turned_at else 1
-        memory.turned_to = reading
     if not Now(track.now).is_hosted:
         _spare(track, part, row.stamp - memory.turned_at > SECOND)
     return 1
