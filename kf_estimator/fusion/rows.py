@@ -108,6 +108,8 @@ class StepLimit(Layout):
     at_once: float
     per_second: float
     most: float
+    harmless: float
+    """Any change is believed that would add up to no more than this by the next sample."""
 
 
 class Scrutiny(Struct):

@@ -79,7 +79,7 @@ def _facing_field(
     """
     sensor, space = measurement.channel.sensor, system.space
     iron = [f"{sensor}.{name}" for name in IRON_STATES]
-    level, down, *angles = (space.stored_index(f"{sensor}.{name}") for name in EARTH_STATES)
+    level, down, *angles, _ = (space.stored_index(f"{sensor}.{name}") for name in EARTH_STATES)
     field = measurement.value - one.mean[list(map(space.stored_index, iron))]
     east, north, up = rot.rotate(system.robot.pose(one.mean)[1], rot.triple_at(field, 0))
     doubt = math.sqrt(one.covariance.diagonal()[list(map(space.index, iron[:2]))].max())

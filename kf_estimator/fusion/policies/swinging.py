@@ -1,7 +1,7 @@
 """Finding a magnetometer's hard iron afresh, as one swings a ship's compass.
 
-A field that stays disturbed while the robot turns may be disturbed by the robot itself. Then the
-readings are one field in the world plus one on the base, and least squares tells the two apart.
+The readings are one field in the world plus one on the base, and once the robot has turned, least
+squares tells the two apart. A filter that learnt large iron bit by bit would lose its way.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion.policies import anchoring
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import FieldMemory
-from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES, IRON_STATES, SMALL_IRON
+from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES, IRON_STATES
 from kf_estimator.fusion.sensors.parts import Channel
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.robot import RobotSystem
@@ -29,7 +29,7 @@ from kf_estimator.models.robot import rotation_matrix
 _LEAST_TURN = 0.2  # radians between two readings that are kept
 _WINDOWS = 6, 10, 20
 _LARGEST_RESIDUAL, _LARGEST_DOUBT = 1.2e-6, 1.5e-6  # tesla
-_LEAST_CHANGE = 2.5e-6
+_LEAST_RESIDUAL, _LEAST_CHANGE, _FOUND_SIGMA = 1e-6, 1.5e-6, 2e-6
 _RIDGE = 1e-3  # a level turn cannot tell the vertical iron, which then stays
 _HEADING_SIGMA = 0.15
 
@@ -58,7 +58,8 @@ class Swinger:
                 continue
             kept = (*kept[1 - _WINDOWS[-1] :], new)
             is_disturbed = self.track.now.stamp - memory.disturbed_at < SECOND
-            windows = (kept[-size:] for size in _WINDOWS if size <= len(kept) and is_disturbed)
+            sizes = _WINDOWS if is_disturbed else _WINDOWS[-1:]
+            windows = (kept[-size:] for size in sizes if size <= len(kept))
             if any(self._adopt(channel, window) for window in windows):
                 kept = ()
             self.state = {**self.state, channel.index: kept}
@@ -68,10 +69,12 @@ class Swinger:
         names = [f"{sensor}.{state}" for state in (*EARTH_STATES[:2], *IRON_STATES)]
         old = track.moments_of(names)[0][2:]
         found = _fitted(samples, old)
-        if found is None or math.dist(found[1], old) < _LEAST_CHANGE:
+        if found is None:
             return False
         (east, north, up), iron = found
-        declination = track.moments_of([f"{sensor}.{state}" for state in EARTH_STATES[2:]])[0].sum()
+        declination = track.moments_of([f"{sensor}.{state}" for state in EARTH_STATES[2:4]])[
+            0
+        ].sum()
         turn = rot.about_z(math.atan2(east, north) - declination)
         one = track.moments()
         if "px" not in track.told():  # which would know the heading better
@@ -79,7 +82,7 @@ class Swinger:
         anchoring.loosen(one.covariance, [system.space.index("yaw")], np.full(1, _HEADING_SIGMA**2))
         track.replace([one])
         values = np.array([math.hypot(east, north), -up, *iron])
-        track.restart_named(names, values, np.full(len(names), (2 * SMALL_IRON) ** 2))
+        track.restart_named(names, values, np.full(len(names), _FOUND_SIGMA**2))
         detail = f"a turn showed {1e6 * np.linalg.norm(iron):.0f} µT of hard iron"
         system.surroundings.remarks[sensor, Problem.RECOVERED] = detail
         return True
@@ -90,13 +93,14 @@ def _angle(first: Quaternion, second: Quaternion) -> float:
 
 
 def _fitted(samples: Sequence[Sample], iron: Array) -> tuple[Array, Array] | None:
-    """Return the field in the world and the iron, if they explain the samples and are sure."""
+    """Return the field in the world and the iron, if they explain the samples and are news."""
     design = np.vstack([np.hstack([rotation_matrix(q).T, np.eye(3)]) for _, q in samples])
     readings = (np.array([each.reading for each in samples]) - iron).ravel()
     spread = np.linalg.inv(design.T @ design + np.diag([0.0] * 3 + [_RIDGE] * 3))
     solution = spread @ design.T @ readings
     residual = np.linalg.norm(readings - design @ solution) / math.sqrt(len(readings) - 6)
-    doubt = max(residual, SMALL_IRON) * math.sqrt(spread.diagonal()[:2].max())
-    if residual > _LARGEST_RESIDUAL or doubt > _LARGEST_DOUBT:
+    doubts = max(residual, _LEAST_RESIDUAL) * np.sqrt(spread.diagonal())
+    is_change = (np.abs(solution[3:]) > _LEAST_CHANGE + 3 * doubts[3:]).any()
+    if residual > _LARGEST_RESIDUAL or doubts[:2].max() > _LARGEST_DOUBT or not is_change:
         return None
     return solution[:3], iron + solution[3:]

@@ -20,7 +20,7 @@ from kf_estimator.models.sensing.magnetic import EarthField
 
 EARTH_STATES = tuple(EarthField.__annotations__)
 IRON_STATES = tuple(f"{name}_bias" for name in fields.MAGNETIC_FIELD)
-SMALL_IRON = 1e-6
+SMALL_IRON = 1e-7
 """What is left after a calibration. More is found by `policies.swinging`."""
 
 _STRONGEST = 5e-3  # tesla: a hundred times the Earth's, and beyond any such sensor's range
@@ -30,7 +30,8 @@ _PRIORS = {
     "down_field": Prior(0.0, 5e-5, 2e-8),
     "declination": Prior(0.0, 0.2),
     # Iron in floors and walls bends the field by a degree or so, from one place to the next.
-    "declination_drift": Prior(0.0, 0.015, time=10.0),
+    "declination_drift": Prior(0.0, 0.025, time=10.0),
+    "lag": Prior(0.0, 0.01),
 }
 _HARD_IRON = Prior(0.0, 1.5e-5, 1e-9)
 
@@ -89,4 +90,4 @@ class MagnetometerSensor(RobotSensor):
         if not 0 < (strength := math.hypot(*field)) < _STRONGEST:
             remedy = "; it must be in tesla, which soft_iron can scale it to" * (strength > 0)
             raise Unusable(Problem.BAD_VALUE, f"the field is {strength:.3g}{remedy}")
-        return turned(turn, field), reading.covariance, rot.ZERO + turn + turn, rot.ZERO
+        return turned(turn, field), reading.covariance, rot.ZERO + turn + turn, rot.ZERO * 2

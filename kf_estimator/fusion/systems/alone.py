@@ -13,12 +13,13 @@ from kf_estimator.models import fields
 from kf_estimator.models.robot import Robot
 
 NOISE = {"position": 0.0, "orientation": 3e-4, "velocity": 0.01}
-RATE_GROWTH = 7e-4
-SPEED = 1.5
-"""The sigma of that velocity, which is fused ten times a second."""
+RATE_GROWTH = 1.6e-3
+SPEED, SWAY_WEIGHT = 0.5, 3.0
+"""That velocity is fused ten times a second. Its variance is SPEED², plus the mean square of its
+last two seconds times the weight, which counts how many in a row share their error."""
 STILL_BELOW = 0.035
 
-_FORCE_BIAS = 0.03
+_FORCE_BIAS = 0.05
 _AIDING = {"px", "py", "vx", "vy", "world_vx", "world_vy", "range", "bearing"}
 
 

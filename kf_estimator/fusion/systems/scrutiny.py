@@ -17,12 +17,12 @@ from kf_estimator.models import fields, sensing
 
 MOST_RECALLED = 16
 
-# At once, per second between two samples, and at most. Wheels give no more than 3 g. A turn rate's
+# As `StepLimit` has them. Wheels give no more than 3 g. A turn rate's
 # limit stays below 2π per second, which is a wrapped angle at 1 Hz. Over 4 g is a blow or a fault.
 _STEP_LIMITS = {
-    "velocity": (1.0, 30.0, math.inf),
-    "angular_velocity": (1.0, 30.0, 4.0),
-    "acceleration": (40.0, 0.0, 40.0),
+    "velocity": (1.0, 30.0, math.inf, 0.01),
+    "angular_velocity": (1.0, 30.0, 4.0, 0.02),
+    "acceleration": (40.0, 0.0, 40.0, 0.4),
 }
 
 

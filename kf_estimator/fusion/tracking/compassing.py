@@ -22,7 +22,7 @@ from kf_estimator.models.units import units_of
 _ROLL, _PITCH = 3, 4  # coordinates
 _IRON = EarthField.WIDTH  # the hard iron's states follow those
 _CLEAR_TURN = 0.12  # of the reading's length
-_SKEW = 0.005  # seconds by which its samples may lag the gyro's
+_SKEW = 0.005  # seconds by which its samples' lag may vary
 _ERRORS_LAST = 0.1  # seconds; readings that come faster share their error
 _TILT_LASTS = 3.0
 _CALM_RATE = 2.0  # rad/s
@@ -60,7 +60,10 @@ def level_field(track: NativeTrack, part: NativePart) -> int:
     )
     if rot.length(rates) < _CALM_RATE:
         memory.calm_reading, memory.calm_attitude = reading, body.pose(build, track.mean)[1]
-    square = rot.dot(reading, reading)
+    first = Selection(part.model.parameters).travel + _IRON
+    earth = rot.shifted(reading, -1.0, rot.triple_at(track.mean, first))
+    WithVertical(track.u).swing = rot.cross(rates, earth)
+    square = rot.dot(earth, earth)
     added = square * (tilt + _SKEW**2 * rot.dot(rates, rates))
     # An error of the tilt lasts far longer than the sensor's own.
     share = square * tilt / (part.model.noise[0, 0] + added)

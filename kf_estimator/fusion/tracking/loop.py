@@ -11,9 +11,9 @@ from __future__ import annotations
 
 import math
 
-from kf_estimator.core.linalg import assign, fill
+from kf_estimator.core.linalg import assign, dot, fill
 from kf_estimator.core.native import Matrix, Vector, call, flat, inner, kernel
-from kf_estimator.core.results import WEIGHT
+from kf_estimator.core.results import INNOVATION, WEIGHT
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import (
     FUSED,
@@ -37,6 +37,7 @@ from kf_estimator.fusion.tracking import state, steps, watches
 from kf_estimator.fusion.tracking.state import FINISHED, NOBODY, Heard, NativeTrack, Now
 
 _CONSTRAINT_PERIOD = SECOND // 10
+_SWAY_SHARE = 0.05
 _MOST_JUMPS = 2  # in a row, as an outlier and the way back; a third says that the motion is wrong
 _SET_ASIDE, _DISTURBED = Problem.SET_ASIDE.code, Problem.DISTURBED.code
 _ROTATIONS = Row.place("first")
@@ -198,6 +199,17 @@ def _constrain(track: NativeTrack, index: int, record: Record) -> bool:
 
 
 @inner
+def _stay(track: NativeTrack, record: Record) -> None:
+    """Hold a lone IMU's velocity to zero, the more loosely the more it has lately swayed."""
+    now, noise = Now(track.now), NativePart(track.parts[track.constraint]).model.noise
+    for i in range(len(noise)):
+        noise[i, i] = track.least_sway + now.sway
+    if _constrain(track, track.constraint, record):
+        velocity = track.update[INNOVATION : INNOVATION + len(noise)]
+        now.sway += _SWAY_SHARE * (track.sway_weight * dot(velocity, velocity) - now.sway)
+
+
+@inner
 def _learn_from_standing(track: NativeTrack, period: float, record: Record) -> int:
     """Have the inertial model's sample, which should be gravity alone, correct its biases."""
     noise = NativePart(track.parts[track.stillness]).model.noise
@@ -231,7 +243,9 @@ def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     if row.stamp < now.next_constraint or not now.is_started:
         return FINISHED
     now.next_constraint = row.stamp + _CONSTRAINT_PERIOD
-    if track.constraint and (now.standing_by == NOBODY or track.is_unaided):
+    if track.is_unaided:
+        _stay(track, record)
+    elif track.constraint and now.standing_by == NOBODY:
         _constrain(track, track.constraint, record)
     return state.SEARCH if now.is_seeking else FINISHED
 

@@ -18,7 +18,7 @@ _INVALID, _FROZEN, _SUDDEN = Problem.INVALID.code, Problem.FROZEN.code, Problem.
 _HUGE_VARIANCE = 99.0
 _FIRST_INTERVAL = 0.15  # a first sample is judged as if the robot had stood so long before
 _FAR_BEYOND, _LONGEST_HOLD = 5.0, 3
-_USUAL_STEPS = 8.0
+_USUAL_STEPS, _SHORTEST_INTERVAL = 8.0, 0.002
 _SOME_MOTION = 0.02  # metres or radians
 _FEWEST_CHANGES, _FEWEST_REPEATS = 20, 3
 
@@ -124,6 +124,7 @@ def _is_sudden(
     for k in range(len(limits)):
         limit = StepLimit(limits[k])
         axis, allowed = limit.axis, min(limit.at_once + limit.per_second * dt, limit.most)
+        allowed = max(allowed, limit.harmless / max(dt, _SHORTEST_INTERVAL))
         excess = abs(values[axis] - believed[axis]) / (allowed + _USUAL_STEPS * usual[axis])
         if excess > worst and abs(values[axis]) < part.limit:
             worst, worst_axis = excess, axis

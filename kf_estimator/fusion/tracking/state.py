@@ -51,6 +51,8 @@ class Now(Layout):
     """The sensor that says the robot stands, or NOBODY."""
     woke_at: Stamp
     next_constraint: Stamp
+    sway: float
+    """What a lone IMU's recent velocity adds to the variance of its constraint."""
     next_review: Stamp
     travelled: float
     turned: float
@@ -99,6 +101,8 @@ class NativeTrack(Struct):
     stillness_noise: Vector  # variances at a period of one second
     needs_input: int
     is_unaided: int
+    least_sway: float
+    sway_weight: float
 
     method: Method
     restart: int

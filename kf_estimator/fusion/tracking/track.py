@@ -22,6 +22,7 @@ from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import Memory, Row
 from kf_estimator.fusion.sensors.parts import Channel, Part
+from kf_estimator.fusion.systems import alone
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking import compassing, loop, state, steps
@@ -142,6 +143,8 @@ class Track:
         return native.replace(
             constraint=system.constraint.index if system.constraint else 0,
             is_unaided=bool(system.unaided),
+            least_sway=alone.SPEED**2,
+            sway_weight=alone.SWAY_WEIGHT,
             level_field=has_field and compassing.level_field.address,
             judge_field=has_field and compassing.judge_field.address,
             stillness=system.stillness.index,

@@ -44,4 +44,4 @@ ACCELERATION = Sensing(
     _FELT,
     1,
 )
-FIELD = Sensing(magnetic.field, magnetic.field_jacobian, fields.MAGNETIC_FIELD, ("yaw",), 3)
+FIELD = Sensing(magnetic.field, magnetic.field_jacobian, fields.MAGNETIC_FIELD, ("yaw",), 6)

@@ -21,11 +21,15 @@ class EarthField(Layout):
     down_field: float
     declination: float
     declination_drift: float
+    lag: float
+    """Seconds by which its readings are behind the gyro's."""
 
 
 class WithVertical(Mounted):
     up: Triple
     """In the base's axes. It is given, and not taken from the state, so no tilt is measured."""
+    swing: Triple
+    """How the reading would differ for each second of lag, at the present rates."""
 
 
 @inner
@@ -43,7 +47,8 @@ def field(model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, ou
     for row in range(len(points)):
         x, earth = points[row], EarthField(points[row, chosen.travel :])
         level = rot.scaled(earth.north_field, _north(build, chosen, x, up))
-        select(chosen, x, rot.shifted(level, -earth.down_field, up), rot.ZERO, out[row])
+        whole = rot.shifted(level, -earth.down_field, up)
+        select(chosen, x, rot.shifted(whole, earth.lag, WithVertical(u).swing), rot.ZERO, out[row])
     return 0
 
 
@@ -58,9 +63,10 @@ def field_jacobian(
     east = rot.scaled(EarthField(x[chosen.travel :]).north_field, rot.cross(north, up))
     for column in model.reads:
         d[stored_place(build, column)] = 1.0
-        swing = body.pose_change(build, d)[1][2] + change.declination + change.declination_drift
-        level = rot.shifted(rot.scaled(change.north_field, north), swing, east)
-        changes = rot.shifted(level, -change.down_field, up), rot.ZERO
+        turn = body.pose_change(build, d)[1][2] + change.declination + change.declination_drift
+        level = rot.shifted(rot.scaled(change.north_field, north), turn, east)
+        whole = rot.shifted(level, -change.down_field, up)
+        changes = rot.shifted(whole, change.lag, WithVertical(u).swing), rot.ZERO
         select_change(chosen, x, d, (rot.ZERO, rot.ZERO), changes, out, column)
         d[stored_place(build, column)] = 0.0
     return 0
