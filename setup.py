@@ -81,7 +81,7 @@ setup(
             "pytest-xdist",
         ],
         "lint": ["import-linter", "mypy", "ruff"],
-        "benchmark": ["dynamax", "filterpy", "kalman-py[jax]", "psutil", "statsmodels"],
+        "benchmark": ["dynamax", "filterpy", "kalman-py[jax]", "psutil", "statsmodels", "vqf"],
         "fuzz": ["atheris"],
     },
     entry_points={

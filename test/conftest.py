@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 sys.path[:0] = [
     str(ROOT / each) for each in ("", "test", "test/config", "test/node", "test/offline")
 ]
+sys.path.append(str(ROOT / "benchmarks"))
 
 # What package.xml does not declare: peers to compare with, and interfaces that are optional.
 UNDECLARED = "bond|evo|filterpy|geographic_msgs|mcap|pykalman|pymap3d|robot_localization|rosbags"

@@ -29,7 +29,7 @@ CALIBRATED = {
     "compass": {"type": "heading", "estimate": ["heading_offset"]},
     "pose": {"type": "pose", "estimate": ["drift"]},
     "speed": {"type": "gnss_velocity", "estimate": ["scale"]},
-    "ranges": {"type": "range", "estimate": ["scale", "bias"]},
+    "ranges": {"type": "range", "estimate": ["scale", "bias", "beacon_bias"]},
     "sightings": {"type": "landmark", "estimate": ["scale", "bias"]},
 }
 FEELING = {"type": "imu", "fields": ["vyaw", "ax", "ay"], "estimate": ["bias", "scale"]}
@@ -51,7 +51,7 @@ def test_every_analytic_jacobian_is_the_numerical_one(model, others, seed):
     attitude = system.robot.pose(space.plus(state, generator.normal(0, spread) / 3))[1]
     given = [(system.process, inputs, 0.005)]
     for channel in system.channels:
-        arguments = attitude if channel.kind is sensing.POSE else (0.5, 4.0, 2.0)
+        arguments = attitude if channel.kind is sensing.POSE else (0.5, 4.0, 2.0, 0.0)
         given.append((channel.model, [*inputs, *mount, *arguments], 0.0))
     for analytic, u, dt in given:
         assert Role.JACOBIAN in analytic.roles

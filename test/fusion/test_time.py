@@ -93,14 +93,54 @@ def test_a_bad_stamp_is_counted_and_changes_nothing(stamp, label):
     assert ours.health().sensors["wheels"].dropped == {label: 1}
 
 
-@pytest.mark.parametrize("start", [-100, 86_400 * 365])
-def test_a_clock_that_jumps_starts_the_estimate_again(start):
+def test_a_clock_that_goes_back_starts_the_estimate_again():
     ours = estimator(sensors=WHEELS)
     feed(ours, "wheels", [twist(t, 1.0) for t in times(5, 10)])
-    assert feed(ours, "wheels", [twist(t, 2.0) for t in times(1, 10, start)]).position[
-        0
-    ] == pytest.approx(2, abs=0.01)
+    end = feed(ours, "wheels", [twist(t, 2.0) for t in times(1, 10, -100)])
+    assert end.position[0] == pytest.approx(2, abs=0.01)
     assert "clock jumped" in findings(ours)
+
+
+def test_after_a_year_of_silence_it_goes_on_where_it_was_and_doubts_that():
+    ours = estimator(sensors=WHEELS)
+    feed(ours, "wheels", [twist(t, 1.0) for t in times(5, 10)])
+    end = feed(ours, "wheels", [twist(t, 2.0) for t in times(1, 10, 86_400 * 365)])
+    assert end.position[0] == pytest.approx(5 + 0.5 + 2, abs=0.1)  # it coasts for its timeout
+    assert end.sigma("px") > 10
+
+
+@pytest.mark.parametrize("step", [-7200, -0.3, 0.3, 86_400 * 365])
+def test_a_clock_that_is_set_changes_nothing_but_the_stamps(step):
+    simulation = Simulation(Scenario(duration=12, imu_rate=20, wheel_rate=10, gps_latency=0.15))
+    arrivals, ends = simulation.readings(), []
+    for ahead in (0, round(step * SECOND)):
+        ours = simulated_estimator()
+        follow(ours, [each for each in arrivals if each[0] < at(8.1)])
+        ours.step_clock(ahead)
+        later = [  # a fix is still on its way, with the old clock's stamp
+            (t + ahead, name, each._replace(stamp=each.stamp + ahead * (each.stamp >= at(8.1))))
+            for t, name, each in arrivals
+            if t >= at(8.1)
+        ]
+        ends.append(follow(ours, later)[-1])
+        assert not any(sensor.dropped for sensor in ours.health().sensors.values())
+    assert_allclose(ends[1].position, ends[0].position, atol=0.02)
+    assert_allclose(ends[1].sigmas, ends[0].sigmas, rtol=0.05)
+
+
+@pytest.mark.parametrize("reboots", [False, True])
+def test_stamps_since_boot_are_followed_through_jitter_drift_and_a_reboot(reboots):
+    ours = estimator(sensors={"wheels": {**WHEELS["wheels"], "own_clock": True}})
+    delays, stamps = np.random.default_rng(0).exponential(0.01, 3001), []
+    ours.on_settled = lambda settled: stamps.append(settled.stamp)
+    for t, delay in zip(times(60, 50), delays, strict=True):
+        own = 12 + (t - 30 * (reboots and t > 30)) * (1 - 1e-4)
+        ours.add("wheels", twist(0, 1.0)._replace(stamp=round(own * SECOND)), at(t + delay))
+    assert ours.estimate_at(at(60)).position[0] == pytest.approx(60, abs=0.03)
+    ours.finish()
+    assert (
+        np.abs(np.subtract(stamps, [at(t) for t in times(60, 50)]))[-1000:].max() < 0.003 * SECOND
+    )
 
 
 def test_the_history_is_bounded():
