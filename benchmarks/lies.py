@@ -94,6 +94,11 @@ def lost(reading, _):
     )
 
 
+def spinning(reading, speed):
+    noise = np.random.default_rng(reading.stamp).normal(0, 0.005, 6) * (SPEED + TURN)
+    return in_twist(lambda twist, _: twist + speed * SPEED + noise)(reading, None)
+
+
 def stretched(reading, factor):
     if hasattr(reading, "range"):
         return reading._replace(range=reading.range * factor)
@@ -136,7 +141,7 @@ LIES = {
     "slip": Lie(
         "slip",
         "wheels",
-        without_pose(in_twist(lambda v, speed: v + speed * SPEED)),
+        without_pose(spinning),
         (0.4, 1.0),
         lasts=STOP,
         stops=True,

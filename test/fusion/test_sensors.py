@@ -253,7 +253,7 @@ def test_one_bad_part_or_field_does_not_cost_the_others():
         ({"type": "gnss", "mode": "relative"}, {}, "only a pose"),
         ({"type": "imu", "estimate": ["bais"]}, {}, "did you mean bias"),
         ({"type": "twist", "fields": ["vx"], "estimate": ["slip"]}, {}, "needs vx and vy"),
-        ({"type": "gnss", "noise": {"vx": 1}}, {}, "noise.vx: no such field"),
+        ({"type": "gnss", "noise": {"yaw": 1}}, {}, "noise.yaw: no such field"),
         ({"type": "range"}, {}, "landmarks"),
         ({"type": "gnss"}, {"model": "inertial"}, "needs a sensor of type imu"),
         ({"type": "gnss"}, {"model": "plannar"}, "did you mean planar"),

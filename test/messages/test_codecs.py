@@ -38,7 +38,8 @@ READINGS = st.one_of(
     ),
     st.builds(kf.ImuReading, STAMP, THREE, THREE, FOUR, NINE, NINE, NINE, FRAME),
     st.builds(kf.PointReading, STAMP, THREE, st.none(), FRAME, st.just("")),
-    st.builds(kf.GnssReading, STAMP, NUMBER, NUMBER, NUMBER, NINE, FRAME, st.booleans()),
+    st.builds(kf.GnssReading, STAMP, *[NUMBER] * 3, NINE, FRAME, st.booleans(), *[st.none()] * 2),
+    st.builds(kf.MagneticReading, STAMP, THREE, NINE, FRAME),
     st.builds(kf.RangeReading, STAMP, FRAME, SINGLE, SINGLE),
     st.builds(kf.PressureReading, STAMP, NUMBER, NUMBER, FRAME),
 )

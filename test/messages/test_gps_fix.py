@@ -13,7 +13,8 @@ STATUS = """std_msgs/Header header\nuint16 satellites_used\nint32[] satellite_us
 uint16 satellites_visible\nint32[] satellite_visible_prn\nint32[] satellite_visible_z
 int32[] satellite_visible_azimuth\nint32[] satellite_visible_snr\nint16 status
 uint16 motion_source\nuint16 orientation_source\nuint16 position_source"""
-NUMBERS = """latitude longitude altitude track speed climb pitch roll dip time gdop pdop hdop vdop tdop
+NUMBERS = """latitude longitude altitude track speed climb pitch roll dip time
+gdop pdop hdop vdop tdop
 err err_horz err_vert err_track err_speed err_climb err_time err_pitch err_roll err_dip"""
 FIX = "\n".join(
     [

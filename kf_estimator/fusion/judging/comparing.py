@@ -57,12 +57,10 @@ class Check(NamedTuple):
         early = late and self.gauge(history, end - 2 * span, end - span)
         return (early, late) if early and late else None
 
-    def disagreement(
-        self, history: History, longest: int = SPANS[-1]
-    ) -> tuple[int, Amounts] | None:
+    def disagreement(self, history: History, spans: Sequence[int]) -> tuple[int, Amounts] | None:
         """Return the shortest span that shows one, with the amounts of its latest."""
         end = len(history) - 1
-        for span in (span for span in SPANS if span <= longest):
+        for span in spans:
             late = self.gauge(history, end - span, end) if end >= 2 * span else None
             if late is None:
                 return None
@@ -102,7 +100,10 @@ def find_checks(witnesses: Sequence[Witness], compasses: frozenset[str]) -> Iter
 def ends(
     history: History, start: int, end: int, witness: Witness
 ) -> tuple[Statement, Statement] | None:
-    old, new = (history[k].statements.get(witness.slot) for k in (start, end))
+    old, new = (
+        history[start].statements.get(witness.slot),
+        history[end].statements.get(witness.slot),
+    )
     return (old, new) if old and new and old.run == new.run else None
 
 
@@ -199,12 +200,13 @@ def _bearing(
     speed: Witness, turn: Witness, place: Witness, history: History, start: int, end: int
 ) -> tuple[float, float, float] | None:
     """Return a chord's direction as reckoned and as seen, and the doubt of the latter."""
-    seen = _seen(history, start, end, place)
-    reckoned = seen and _reckoned(history, start, end, speed, turn, place)
-    if seen is None or reckoned is None:
+    if (seen := _seen(history, start, end, place)) is None:
         return None
-    length = abs(seen.shift)
-    is_clear = 2 * seen.doubt + 0.1 < length and abs(abs(reckoned) - length) < length / 3
+    if (length := abs(seen.shift)) < 2 * seen.doubt + 0.1:
+        return 0.0, 0.0, math.inf
+    if (reckoned := _reckoned(history, start, end, speed, turn, place)) is None:
+        return None
+    is_clear = abs(abs(reckoned) - length) < length / 3
     doubt = seen.doubt / length if is_clear else math.inf
     return cmath.phase(reckoned), cmath.phase(seen.shift), doubt
 

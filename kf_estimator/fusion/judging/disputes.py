@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from kf_estimator.fusion import rows
-from kf_estimator.fusion.judging.comparing import Amounts, Check, ends, same_axis
+from kf_estimator.fusion.judging.comparing import SPANS, Amounts, Check, ends, same_axis
 from kf_estimator.fusion.judging.witnesses import TURN, History, Witness
 from kf_estimator.models import fields
 
@@ -35,12 +35,15 @@ Disputes = Mapping[int, Dispute]
 
 def carried_on(checks: Sequence[Check], disputes: Disputes, history: History) -> Disputes:
     now, standing, disputed = history[-1].time, {}, set[tuple[str, int]]()
+    # A long span changes slowly, and is looked at less often.
+    due = [span for span in SPANS if history[-1].number % max(span // 2, 1) == 0]
     for index, check in enumerate(checks):
         old = disputes.get(index)
         if not disputed.isdisjoint(check.leans_on):
             continue
         # A longer span would go on showing a fault that is over.
-        if found := check.disagreement(history, old.span) if old else check.disagreement(history):
+        spans = [span for span in SPANS if span <= old.span] if old else due
+        if found := check.disagreement(history, spans):
             began = old.began if old else history[-1 - 2 * found[0]].time
             standing[index] = Dispute(*found, began, now, now)
         elif old and (kept := _unless_settled(check, old, history)):
@@ -154,8 +157,8 @@ def _yields(
     end = len(history) - 1
     for k, each in enumerate(checks):
         pair = {each.first.sensor: each.first, each.second.sensor: each.second}
-        if each.quantity == "vyaw" and pair.pop(other.sensor, None) and k not in disputes:
-            gyro = next(iter(pair.values()), witness)
+        if each.quantity == "vyaw" and other.sensor in pair and k not in disputes:
+            gyro = next((w for name, w in pair.items() if name != other.sensor), witness)
             if gyro.sensor != witness.sensor and (own := ends(history, end - 2 * span, end, gyro)):
                 # A place that stands while the others both turn may be the one that is stuck.
                 turns = abs(own[1].totals[TURN] - own[0].totals[TURN]) > _CLEAR_TURN

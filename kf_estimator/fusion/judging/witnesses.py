@@ -79,6 +79,7 @@ class Statement(NamedTuple):
 
 
 class Review(NamedTuple):
+    number: int
     time: float
     statements: Mapping[int, Statement]
     """By slot."""
@@ -121,7 +122,7 @@ def take_review(
     track: Track, witnesses: list[Witness], history: History, calibration: Calibration
 ) -> Review:
     assert isinstance(track.system, RobotSystem)
-    before = history[-1] if history else Review(0.0, {}, {}, calibration, 0.0)
+    before = history[-1] if history else Review(0, 0.0, {}, {}, calibration, 0.0)
     lagged = history[-min(_CALIBRATION_LAG, len(history))].calibration if history else calibration
     statements = {}
     for witness in witnesses:
@@ -137,7 +138,7 @@ def take_review(
                 paths[speed, turn] = before.paths.get((speed, turn), 0j) + step
     attitude = track.system.robot.pose(track.filter.moments()[0])[1]
     yaw, up = rot.heading(attitude), rot.rotate(rot.inverse(attitude), (0.0, 0.0, 1.0))
-    return Review(track.now.time, statements, paths, calibration, yaw, up)
+    return Review(before.number + 1, track.now.time, statements, paths, calibration, yaw, up)
 
 
 def _chord(

@@ -147,7 +147,8 @@ class Arbiter:
                 if track.standing_by == part.sensor:
                     standing.wake(track, system)
                 coasting.stop_unmeasured(track, system, track.muted(part))
-        for index in traced:
+        earliest_last = sorted(traced, key=lambda index: -self.state.disputes[index].began)
+        for index in {self._checks[k].quantity: k for k in earliest_last}.values():
             self._undo_harm(self._checks[index], self.state.disputes[index], self.state.odd[index])
 
     def _undo_harm(self, check: Check, dispute: Dispute, odd: Witness) -> None:

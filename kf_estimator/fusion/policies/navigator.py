@@ -103,13 +103,13 @@ class RobotNavigator(Navigator):
         self._locator = locator = Locator(track, system)
         self._recovery = recovery = Recovery(track, system, locator)
         self._arbiter = Arbiter(track, system, locator, recovery)
-        orienter, swinger = Orienter(track, system, locator), Swinger(track, system)
+        orienter, self._swinger = Orienter(track, system, locator), Swinger(track, system)
         self.reviewer = Reviewer(track, self._arbiter, orienter)
-        self._policies = [locator, recovery, self._arbiter, orienter, swinger, self.reviewer]
+        self._policies = [locator, recovery, self._arbiter, orienter, self._swinger, self.reviewer]
         self._decisions |= {
             state.JUMP: recovery.follow_jump,
             state.DISTURBANCE: recovery.accept_new_field,
-            state.REVIEW: lambda: (swinger.review(), self.reviewer.review()),
+            state.REVIEW: self._review,
             state.BLOW: recovery.allow_for_blow,
             state.DEADLINE: lambda: coasting.do_without(track, self._system, track.take_expired()),
             state.RETURN: recovery.resume,
@@ -122,6 +122,10 @@ class RobotNavigator(Navigator):
             state.WAKE: lambda: standing.wake(track, self._system),
             state.CONTRADICTION: lambda: standing.wake(track, self._system),
         }
+
+    def _review(self) -> None:
+        self._swinger.review()
+        self.reviewer.review()
 
     def _look(self) -> None:
         track, part = self.track, self.track.part

@@ -106,7 +106,7 @@ def _places(sights: Sequence[Sight]) -> list[tuple[Array, Array]]:
     fits = [
         _fitted(beacons, distances, centre + side * distances.mean() * normal) for side in (1, -1)
     ]
-    least, places = min(cost for _, cost in fits), []
+    least, places = min(cost for _, cost in fits), list[tuple[Array, Array]]()
     for place, cost in fits:
         directions = (place - beacons) / np.linalg.norm(place - beacons, axis=1, keepdims=True)
         # In the plane itself the ranges have no slope across it, and only their curvature tells.

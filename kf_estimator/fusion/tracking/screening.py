@@ -103,7 +103,8 @@ def _repeats(
     kept.repeats += 1
     motion = scrutiny.follows_travel * (now.travelled - kept.travelled)
     motion += scrutiny.follows_turn * (now.turned - kept.turned)
-    has_moved = motion > _SOME_MOTION and (scrutiny.recall == 1 or kept.repeats > _FEWEST_REPEATS)
+    is_moving = motion > _SOME_MOTION and stamp - now.moved_at < SECOND
+    has_moved = is_moving and (scrutiny.recall == 1 or kept.repeats > _FEWEST_REPEATS)
     # Noise that is far wider than the sensor's resolution cannot stop.
     is_noisy = kept.roughness > 0.5 and 10 * kept.least_bend < kept.usual_bend
     is_strange = is_noisy and kept.changes >= _FEWEST_CHANGES and signature != 0.0

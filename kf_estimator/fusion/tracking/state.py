@@ -54,6 +54,7 @@ class Now(Layout):
     sway: float
     """What a lone IMU's recent velocity adds to the variance of its constraint."""
     next_review: Stamp
+    moved_at: Stamp
     travelled: float
     turned: float
     """In all, by every sensor of rates: they grow if, and only if, some sensor feels motion."""

@@ -15,6 +15,7 @@ from kf_estimator.fusion import rows
 from kf_estimator.fusion.rows import ROW_HEAD, Memory, NativePart, Row
 from kf_estimator.fusion.sensors.pose_shapes import Posed
 from kf_estimator.fusion.settings import SECOND
+from kf_estimator.fusion.tracking.screening import Screen
 from kf_estimator.fusion.tracking.state import Heard, NativeTrack, Now
 from kf_estimator.fusion.tracking.watches import patience
 from kf_estimator.models.layouts import Six
@@ -117,13 +118,25 @@ def _add_place(numbers: Vector, place: Triple, time: float, dt: float) -> None:
 
 
 @inner
-def _feel_motion(now: Now, part: NativePart, smooth: Vector, start: int, dt: float) -> None:
-    speed = rate = 0.0
+def _feel_motion(
+    track: NativeTrack, part: NativePart, numbers: Vector, start: int, dt: float
+) -> None:
+    """Tell the other parts that the robot moves. The average keeps out noise; it lingers."""
+    now, row, speed, rate = Now(track.now), Row(track.row), 0.0, 0.0
     for axis in part.used[: 3 if part.role == rows.SAMPLE else 6]:
-        square = smooth[start + axis] ** 2
-        speed, rate = speed + square * (start + axis < 3), rate + square * (start + axis == 5)
-    now.travelled += dt * math.sqrt(speed) * (speed > _LEAST_SPEED**2)
-    now.turned += dt * math.sqrt(rate) * (rate > _LEAST_RATE**2)
+        k = start + axis
+        square = min(numbers[_SMOOTH + k] ** 2, numbers[_LAST + k] ** 2)
+        speed, rate = speed + square * (k < 3), rate + square * (k == 5)
+    travel = dt * math.sqrt(speed) * (speed > _LEAST_SPEED**2)
+    turn = dt * math.sqrt(rate) * (rate > _LEAST_RATE**2)
+    if travel or turn:
+        own = Screen(track.screens[row.part])
+        now.travelled, now.turned, now.moved_at = (
+            now.travelled + travel,
+            now.turned + turn,
+            row.stamp,
+        )
+        own.travelled, own.turned = own.travelled + travel, own.turned + turn
 
 
 @routine
@@ -151,7 +164,7 @@ def testify(track: NativeTrack, part: NativePart) -> int:
     rot.store(values, 0, first + second)
     _add_rates(numbers, values, dt)
     if (starts_with_rates or kind != rows.FORCE) and not Memory(track.memories[row.part]).aside:
-        _feel_motion(now, part, numbers[_SMOOTH:], 3 * starts_with_rates, dt)
+        _feel_motion(track, part, numbers, 3 * starts_with_rates, dt)
     if part.scrutiny.has_own_pose:
         numbers, (x, y, z, w) = track.testimonies[2 * row.part + 1], rot.quaternion_at(arguments, 4)
         if 0.9 < x * x + y * y + z * z + w * w < 1.1:

@@ -51,7 +51,10 @@ def _wandering(
 def _imu_only(draw: Generator, times: Array) -> Robot:
     position, angles = _wandering(draw, times, [0.3] * 3, [1.5, 1.0, 3.0], 8)
     make = Instruments(course := flown(position, angles), draw)
-    found = {"imu": make.imu(gyro_bias=GYRO_BIAS), "mag": make.fields(hard_iron=HARD_IRON)}
+    found: dict[str, Sequence[Reading]] = {
+        "imu": make.imu(gyro_bias=GYRO_BIAS),
+        "mag": make.fields(hard_iron=HARD_IRON),
+    }
     return Robot(
         course, found, {"model": "attitude", "sensors": {"imu": _IMU, "mag": _MAGNETOMETER}}
     )

@@ -43,7 +43,8 @@ def fit_soft_iron(
 def rounding_matrix(points: Array) -> tuple[Array | None, str]:
     """Fit an ellipsoid or, for a robot that only turns on the level, an ellipse."""
     too_little = "its soft iron is left as it is, since the bag does not turn enough to show it"
-    if len(points) < _FEWEST_CELLS or not np.ptp(points):
+    # Between two readings of a sensor that lies still, there is as much as between any two.
+    if len(points) < _FEWEST_CELLS or points.std(axis=0).max() <= 2 * np.diff(points, axis=0).std():
         return None, too_little
     cells = np.floor(_CELLS * points / np.ptp(points, axis=0).max())
     _, owners, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
