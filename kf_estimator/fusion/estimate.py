@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.models import fields, odometry
 
 _UNKNOWN_POSITION, _UNKNOWN_ANGLE = 1e6, math.pi**2 / 3
+
+AnyEstimate = TypeVar("AnyEstimate", bound="Estimate")
 
 
 class Estimate:
@@ -50,7 +53,7 @@ class Estimate:
     def __getitem__(self, name: str) -> float:
         return float(self.values[self._space.index(name)])
 
-    def restamped(self, stamp: int) -> Estimate:
+    def restamped(self: AnyEstimate, stamp: int) -> AnyEstimate:
         twin = copy.copy(self)
         twin.stamp = stamp
         return twin

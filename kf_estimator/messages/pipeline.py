@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kf_estimator.core import rotations as rot
 from kf_estimator.fusion.estimate import Estimate, RobotEstimate
@@ -45,9 +45,14 @@ class Output(NamedTuple):
     previous: Estimate | None
     transforms: list[StampedTransform]
 
+    @property
+    def robot(self) -> RobotEstimate:
+        assert isinstance(self.estimate, RobotEstimate)
+        return self.estimate
+
     def restamped(self, stamp: int) -> Output:
         delay = stamp - self.estimate.stamp
-        local: Any = self.local and self.local.restamped(stamp)
+        local = self.local.restamped(stamp) if self.local else None
         transforms = [(*each[:3], each[3] + delay) for each in self.transforms]
         return Output(self.estimate.restamped(stamp), local, self.estimate, transforms)
 
@@ -130,7 +135,7 @@ class Pipeline:
         return receive
 
     def receiver(
-        self, source: Input, message_type: str, deserialize: Callable[[bytes], Any]
+        self, source: Input, message_type: str, deserialize: Callable[[bytes], object]
     ) -> Receiver:
         """Return what takes a topic's messages. `deserialize` serves `reads_objects`."""
         name, sensor = source.sensor, self.estimator.system.sensors[source.sensor]
@@ -236,13 +241,13 @@ class Pipeline:
     def topics(self) -> dict[str, tuple[str, Callable[[Output], bytes | None]]]:
         """Return each output topic's type, and what encodes its message."""
         settings, world = self.settings, self.settings.world
-        topics: dict[str, tuple[str, Callable[[Any], bytes | None]]] = {}
+        topics: dict[str, tuple[str, Callable[[Output], bytes | None]]] = {}
         if settings.model == "attitude":
             topics["imu/filtered"] = names.IMU, self._imu
         elif self.is_robot:
             topics["odometry/filtered"] = (
                 names.ODOMETRY,
-                lambda out: encoding.odometry(out.estimate, world, self._base),
+                lambda out: encoding.odometry(out.robot, world, self._base),
             )
             if settings.publish_tf:
                 topics["/tf"] = (
@@ -257,7 +262,9 @@ class Pipeline:
             topics["odometry/local"] = (
                 names.ODOMETRY,
                 lambda out: (
-                    out.local and encoding.odometry(out.local, settings.odom_frame, self._base)
+                    encoding.odometry(out.local, settings.odom_frame, self._base)
+                    if out.local
+                    else None
                 ),
             )
         if any(sensor.type == "gnss" for sensor in settings.sensors.values()):
@@ -271,18 +278,17 @@ class Pipeline:
         return topics
 
     def _imu(self, output: Output) -> bytes:
-        estimate = output.estimate
-        assert isinstance(estimate, RobotEstimate)
+        estimate = output.robot
         up = rot.rotate(rot.inverse(estimate.orientation), (0.0, 0.0, 1.0))
         force = rot.shifted(estimate.acceleration, self.settings.gravity, up)
         frame = self.settings.output_base_frame or self.estimator.system.surroundings.own_frame
         return encoding.imu(estimate, frame or self._base, force)
 
-    def _acceleration(self, output: Any) -> bytes:
+    def _acceleration(self, output: Output) -> bytes:
         """No model has an angular acceleration, so that is the difference of two estimates."""
-        now, before = output.estimate, output.previous
+        now, before = output.robot, output.previous
         angular, variances = rot.ZERO, (1e6, 1e6, 1e6)
-        if before is not None and before.stamp < now.stamp:
+        if isinstance(before, RobotEstimate) and before.stamp < now.stamp:
             rate = SECOND / (now.stamp - before.stamp)
             angular = rot.scaled(
                 rate, rot.shifted(now.angular_velocity, -1.0, before.angular_velocity)
@@ -290,8 +296,8 @@ class Pipeline:
             variances = rot.scaled(2 * rate**2, rot.triple_at(now.twist_covariance.diagonal(), 3))
         return encoding.acceleration(now, self._base, angular, variances)
 
-    def _fix(self, output: Any) -> bytes | None:
-        estimate, datum = output.estimate, self.estimator.datum
+    def _fix(self, output: Output) -> bytes | None:
+        estimate, datum = output.robot, self.estimator.datum
         if datum is None or not estimate.is_located:
             return None
         place, covariance = datum.to_geodetic(estimate.position), estimate.pose_covariance[:3, :3]

@@ -13,7 +13,6 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from kf_estimator.files import InputError, replacing
-from kf_estimator.fusion.estimate import RobotEstimate
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages.pipeline import Output, Pipeline
 
@@ -40,8 +39,7 @@ def standard_types() -> Any:
 @contextlib.contextmanager
 def _tum(path: Path, pipeline: Pipeline) -> Iterator[Write]:
     def write(output: Output) -> None:
-        estimate = output.estimate
-        assert isinstance(estimate, RobotEstimate)
+        estimate = output.robot
         file.write(tum_line(estimate.stamp, estimate.position, estimate.orientation))
 
     with path.open("w", encoding="ascii") as file:

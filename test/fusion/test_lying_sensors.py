@@ -248,3 +248,24 @@ def test_verdicts_do_not_depend_on_the_order_of_arrival():
         results.append((ours.estimate_at(at(26)).mean, findings(ours, "gyro")))
     assert_array_equal(results[0][0], results[1][0])
     assert results[0][1] == results[1][1] != {}
+
+
+def test_a_track_tells_which_of_two_turn_rates_is_wild():
+    make = winding(heading=1.0)
+    result = fused(make, with_lie(sound(make, "gps"), "gyro", "turn's scale", 57.3, start=0))
+    assert [*result.found()] == ["gyro"]
+    assert result.distances[-10:].max() < 0.3
+
+
+def test_wheels_that_spin_round_at_a_wall_do_not_cost_the_heading():
+    make = winding(45, stops=[(15, 30)], heading=2.0)
+    readings = with_lie(sound(make, "gps"), "wheels", "slip", 0.3, end=30)
+    result = fused(make, with_lie(readings, "wheels", "turn's offset", 0.6, end=30))
+    assert np.abs(result.errors[20:, 5]).max() < 0.15
+
+
+def test_an_offset_too_small_for_a_dispute_is_told_and_owned_up_to():
+    make = winding(60)
+    result = fused(make, with_lie(sound(make), "gyro", "turn's offset", 0.035, start=25))
+    assert "from gyro" in result.found()["wheels"]["does not fit the estimate"]
+    assert 2 < result.distances[-1] < 3 * result.estimates[-1].sigma("px")

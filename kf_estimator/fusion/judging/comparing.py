@@ -234,9 +234,9 @@ def _course(
 ) -> Amounts | None:
     """How far the compass's heading is from that which the track shows."""
     found = _bearing(speed, compass, place, history, start, end)
-    if found is None:
+    if found is None or (said := history[end].statements.get(compass.slot)) is None:
         return None
-    said, (reckoned, seen, doubt) = history[end].statements[compass.slot], found
+    reckoned, seen, doubt = found
     error = reckoned + said.heading - said.totals[TURN] - seen
     for prior in filter(None, map(compass.priors.get, ("heading_offset", "yaw_drift"))):
         error, doubt = error - prior.value, doubt + _SIGMAS * prior.sigma

@@ -108,6 +108,9 @@ def find_odd(
         found = found or [
             w for w, other in pairs if _yields(checks, disputes, index, w, other, history)
         ]
+        found = found or [
+            w for w, other in pairs if _track_sides_with(other, checks, disputes, index, history)
+        ]
         if len(found) == 1 and not found[0].is_own_pose:
             odd[index] = found[0]
     return odd
@@ -117,6 +120,28 @@ def _agree(first: Witness, second: Witness, quantity: str, history: History, spa
     axis, end = fields.TWIST.index(quantity), len(history) - 1
     found = axis in second.axes and same_axis(first, second, axis, history, end - span, end)
     return bool(found and abs(found.excess) < 1)
+
+
+def _track_sides_with(
+    witness: Witness, checks: Sequence[Check], disputes: Disputes, index: int, history: History
+) -> bool:
+    """A turn that is wildly wrong reckons no track at all; the other one's may fit closely."""
+    disputed, end = checks[index], len(history) - 1
+    if disputed.quantity != "vyaw" or disputed.second.is_place or disputed.second.is_own_pose:
+        return False
+    for k, check in enumerate(checks):
+        is_bend = check.quantity == "vyaw" and check.first is witness and check.second.is_place
+        for span in SPANS if is_bend and k not in disputes else ():
+            is_within = end >= 2 * span and history[end - 2 * span].time >= disputes[index].began
+            bend = check.gauge(history, end - span, end) if is_within else None
+            gap = bend and disputed.gauge(history, end - span, end)
+            if (
+                bend
+                and gap
+                and abs(bend.excess) < _CLOSE < abs(gap.first - gap.second) / (4 * bend.allowed)
+            ):
+                return True
+    return False
 
 
 def _is_stuck(

@@ -13,7 +13,7 @@ from kf_estimator.fusion.judging.comparing import ends
 from kf_estimator.fusion.judging.witnesses import FORWARD, Calibration, History, Witness
 from kf_estimator.fusion.judging.wording import QUANTITIES, listed
 from kf_estimator.fusion.problems import Finding, Problem
-from kf_estimator.fusion.sensors.calibration import is_lasting
+from kf_estimator.fusion.sensors.calibration import Prior, is_lasting
 from kf_estimator.fusion.sensors.parts import Channel, Part
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.robot import RobotSystem
@@ -35,8 +35,17 @@ class Observation(NamedTuple):
     """Of several with one problem, the strongest is told."""
 
 
-def misfits(track: Track) -> Iterator[tuple[Observation, str, float]]:
-    """Yield each field whose innovations are too large or one-sided, with their excess variance."""
+class Misfit(NamedTuple):
+    observation: Observation
+    field: str
+    excess: float
+    """The variance of its innovations, beyond that expected."""
+    offset: float
+    """Their mean, if that is most of them."""
+
+
+def misfits(track: Track) -> Iterator[Misfit]:
+    """Yield each field whose innovations are too large, or one-sided."""
     names = "count", "share", "square", "mean"
     counts, shares, squares, means = (Fit.column(track.fits, name) for name in names)
     # Both limits are over seven of their own sigmas from what a sound sensor gives.
@@ -55,7 +64,12 @@ def misfits(track: Track) -> Iterator[tuple[Observation, str, float]]:
             text = _describe_misfit(fit, channel.names[k])
             text += f", against the estimate from {listed(others)}" if others else ""
             seen = Observation(channel.sensor, Finding(Problem.MISFIT, text), fit.square)
-            yield seen, channel.fields[k], max(fit.error_square - fit.expected_square, 0.0)
+            excess = max(fit.error_square - fit.expected_square, 0.0)
+            yield Misfit(seen, channel.fields[k], excess, abs(fit.error) * _is_one_sided(fit))
+
+
+def _is_one_sided(fit: Fit) -> bool:
+    return fit.mean**2 > 0.5 * fit.square
 
 
 def _describe_misfit(fit: Fit, name: str) -> str:
@@ -67,23 +81,33 @@ def _describe_misfit(fit: Fit, name: str) -> str:
         return (
             f"its error in {name} is {together / spread:+.0%} of the reading, as of a wrong scale"
         )
-    if fit.mean**2 > 0.5 * fit.square:
+    if _is_one_sided(fit):
         return f"its {name} is off by {fit.error:+.2g} on average, which is {factor:.2g} sigmas"
     lasts = " and last from one reading to the next" * (fit.product > 0.5 * fit.square)
     return f"its errors in {name} are {factor:.2g} times what is expected{lasts}"
 
 
-def implausible(track: Track, calibration: Calibration) -> Iterator[Observation]:
+def implausible_states(
+    track: Track, calibration: Calibration
+) -> Iterator[tuple[str, str, Prior, float]]:
+    """Yield each with its sensor, its prior, and the sigma that is usual for it."""
     for name, sensor in track.system.sensors.items():
         for state, prior in sensor.priors.items():
             value, sigma = calibration[f"{name}.{state}"]
             usual = max(prior.sigma, sensor.usual_prior(state).sigma)
             if is_lasting(state, prior) and abs(value - prior.value) > 3 * (usual + sigma):
-                others = listed([n for n in track.live() if n != name] or ["the model"])
-                text = f"against {others}, its {state} is learnt as {value:.3g}"
-                text += f", where {prior.value:g} ± {usual:g} was expected"
-                strength = abs(value - prior.value) / usual
-                yield Observation(name, Finding(Problem.IMPLAUSIBLE, text), strength)
+                yield name, state, prior, usual
+
+
+def implausible(track: Track, calibration: Calibration) -> Iterator[Observation]:
+    for name, state, prior, usual in implausible_states(track, calibration):
+        value = calibration[f"{name}.{state}"][0]
+        others = listed([each for each in track.live() if each != name] or ["the model"])
+        text = f"against {others}, its {state} is learnt as {value:.3g}"
+        finding = Finding(
+            Problem.IMPLAUSIBLE, f"{text}, where {prior.value:g} ± {usual:g} was expected"
+        )
+        yield Observation(name, finding, abs(value - prior.value) / usual)
 
 
 def repeating(track: Track, part: Part) -> float:

@@ -87,6 +87,7 @@ class Review(NamedTuple):
     """Dead reckoning, by the slots of each witness of the speed and each of the turn."""
     calibration: Calibration
     yaw: float
+    yaw_variance: float = math.inf
     up: Triple = (0.0, 0.0, 1.0)
     """The estimate's, in the base's axes."""
 
@@ -136,9 +137,12 @@ def take_review(
             for turn in (w.slot for w in usable if TURN in w.axes):
                 step = _chord(before.statements, statements, speed, turn)
                 paths[speed, turn] = before.paths.get((speed, turn), 0j) + step
-    attitude = track.system.robot.pose(track.filter.moments()[0])[1]
+    (mean, covariance), index = track.moments(), track.system.space.index("yaw")
+    attitude, variance = track.system.robot.pose(mean)[1], float(covariance[index, index])
     yaw, up = rot.heading(attitude), rot.rotate(rot.inverse(attitude), (0.0, 0.0, 1.0))
-    return Review(before.number + 1, track.now.time, statements, paths, calibration, yaw, up)
+    return Review(
+        before.number + 1, track.now.time, statements, paths, calibration, yaw, variance, up
+    )
 
 
 def _chord(

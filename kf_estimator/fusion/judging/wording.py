@@ -60,6 +60,11 @@ def describe(check: Check, dispute: Dispute, history: History, odd: Witness | No
     ours, theirs = first / seconds, second / seconds
     if len(read) == 2:
         ours, theirs = read[subject.slot][axis], read[other.slot][axis]
+    elif subject.slot in read and axis == FORWARD:  # a chord, made of its calibrated readings
+        old, new = (history[k].statements[subject.slot] for k in (end - dispute.span, end))
+        ours *= abs(
+            read[subject.slot][axis] * seconds / (new.totals[axis] - old.totals[axis] or 1.0)
+        )
     is_within = subject.sensor == other.sensor
     if odd is other or (odd is None and not other.is_own_pose and abs(theirs) > 1.2 * abs(ours)):
         subject, other, ours, theirs = other, subject, theirs, ours

@@ -22,7 +22,7 @@ from kf_estimator.fusion.judging.witnesses import (
     take_review,
 )
 from kf_estimator.fusion.judging.wording import describe
-from kf_estimator.fusion.policies import coasting, standing
+from kf_estimator.fusion.policies import anchoring, coasting, standing
 from kf_estimator.fusion.policies.locating import Locator
 from kf_estimator.fusion.policies.recovery import Recovery
 from kf_estimator.fusion.problems import Finding, Problem
@@ -31,7 +31,8 @@ from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.track import Track
 from kf_estimator.models import fields
 
-_LOST_HEADING, _ANY_ANGLE = 0.7, 1.8
+_KNOWN_HEADING, _LOST_HEADING, _ANY_ANGLE = 0.3, 0.7, 1.8
+_UNSEEN = 3  # reviews in which a fault may have taught the calibration before it showed
 _POSE_OF = dict(zip(fields.TWIST, fields.POSE, strict=True))
 
 
@@ -77,7 +78,10 @@ class Arbiter:
             if culprit := next((w for w in odd.values() if w.slot in pair), None):
                 odd[index] = culprit
         self.state = old._replace(history=history, disputes=disputes, odd=odd)
-        traced = [k for k in odd if k not in old.odd and self._mask(k) & ~self._aside(odd[k])]
+        known = {(checks[k].quantity, witness.slot) for k, witness in old.odd.items()}
+        traced = [
+            k for k in odd if (checks[k].quantity, odd[k].slot) not in known and self._mask(k)
+        ]
         if odd or old.odd:
             self._set_aside(traced)
         unfused = list(plausibility.unfused_motion(self.system, self._witnesses, history))
@@ -123,9 +127,6 @@ class Arbiter:
     def _is_shown(self, dispute: Dispute) -> bool:
         return dispute.shown_at == self.track.now.time
 
-    def _aside(self, witness: Witness) -> int:
-        return self.track.memory(witness.part).aside
-
     def _mask(self, index: int) -> int:
         """A wrong rate costs a sensor that field. Wheels that slip are wrong in all of theirs."""
         part, quantity = self.state.odd[index].part, self._checks[index].quantity
@@ -155,9 +156,7 @@ class Arbiter:
         """Take back what the odd sensor has taught, as far as the others' word allows."""
         track, history = self.track, self.state.history
         start = max(sum(each.time < dispute.began for each in history) - 1, 0)
-        names = list(history[start].calibration)
-        values, sigmas = np.reshape(list(history[start].calibration.values()), (-1, 2)).T
-        track.restart_named(names, values.copy(), sigmas**2)
+        self._restore(history[max(start - _UNSEEN, 0)].calibration)
         self._recovery.start_afresh()
         first, second, _, seconds = dispute.amounts
         error = abs(first - second)
@@ -168,24 +167,40 @@ class Arbiter:
         moving = [n for n in self.system.robot.moving_states if n in track.muted(odd.part)]
         moving = [name for name in moving if name not in self.system.held]
         track.detach(moving, [max(abs(first - second) / seconds, 0.3) ** 2] * len(moving))
+        sound = check.first if odd is check.second else check.second
         if check.quantity in ("vyaw", "yaw") and not odd.is_place:
-            self._turn_back(check.first if odd is check.second else check.second, start, error)
+            gives_heading = "yaw" in track.muted(odd.part)
+            if gives_heading or not self._turn_back(sound, start, error):
+                self.doubt_heading(error, is_lost=error > _LOST_HEADING)
         elif not odd.is_global:
             self._widen({check.quantity: error**2})
 
-    def _turn_back(self, sound: Witness, start: int, error: float) -> None:
-        track, history = self.track, self.state.history
+    def _restore(self, calibration: Calibration) -> None:
+        """What was implausible even then returns to its prior."""
+        kept = dict(calibration)
+        for name, state, prior, _ in plausibility.implausible_states(self.track, calibration):
+            kept[f"{name}.{state}"] = prior.value, prior.sigma
+        values, sigmas = np.reshape(list(kept.values()), (-1, 2)).T
+        self.track.restart_named(list(kept), values.copy(), sigmas**2)
+
+    def _turn_back(self, sound: Witness, start: int, error: float) -> bool:
+        """Go from the heading before the fault by a sound witness's turn, if both are known."""
+        track, history, robot = self.track, self.state.history, self.system.robot
         both = TURN in sound.axes and ends(history, start, len(history) - 1, sound)
-        if both and track.told().isdisjoint(("px", "yaw")):
-            one, wanted = track.moments(), both[1].totals[TURN] - both[0].totals[TURN]
-            turn = rot.about_z(history[start].yaw + wanted - history[-1].yaw)
-            self.system.robot.set_attitude(
-                *one, rot.compose(turn, self.system.robot.pose(one.mean)[1])
-            )
-            track.replace([one])
-            self._widen({"vx": (min(error, 2.0) * self._speed() * (len(history) - start) / 2) ** 2})
-        else:
-            self.doubt_heading(error, is_lost=error > _LOST_HEADING)
+        is_known = (
+            history[start].yaw_variance < _KNOWN_HEADING**2 or "yaw" not in self.system.sought
+        )
+        if not (both and is_known):
+            return False
+        one, wanted = track.moments(), both[1].totals[TURN] - both[0].totals[TURN]
+        attitude = robot.pose(one.mean)[1]
+        turn = rot.about_z(history[start].yaw + wanted - rot.heading(attitude))
+        robot.set_attitude(*one, rot.compose(turn, attitude))
+        variance = history[start].yaw_variance + (_KNOWN_HEADING * min(error, 1.0) / 3) ** 2
+        anchoring.loosen(one.covariance, [self.system.space.index("yaw")], np.full(1, variance))
+        track.replace([one])
+        self._widen({"vx": (min(error, 2.0) * self._speed() * (len(history) - start) / 2) ** 2})
+        return True
 
     def doubt_heading(self, error: float = 0.3, *, is_lost: bool) -> None:
         """Let what places the robot find its heading anew, after a sensor has misled it."""

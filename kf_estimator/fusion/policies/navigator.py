@@ -117,11 +117,15 @@ class RobotNavigator(Navigator):
             state.WATCHED: self._look,
             state.ORIGIN: locator.tie_source,
             state.SEARCH: locator.end_search_if_agreed,
-            state.GIVEN: locator.take_given_pose,
+            state.GIVEN: self._take_given_pose,
             state.STAND: lambda: standing.stand(track, self._system),
             state.WAKE: lambda: standing.wake(track, self._system),
             state.CONTRADICTION: lambda: standing.wake(track, self._system),
         }
+
+    def _take_given_pose(self) -> None:
+        self._locator.take_given_pose()
+        self.reviewer.state = self.reviewer.state._replace(doubts={}, astray=(0.0, 0.0))
 
     def _review(self) -> None:
         self._swinger.review()

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from kf_estimator.fusion.judging import plausibility
 from kf_estimator.fusion.judging.charges import (
     SYMPTOMS_LEAD,
@@ -13,7 +15,7 @@ from kf_estimator.fusion.judging.charges import (
     with_observations,
     without_symptoms,
 )
-from kf_estimator.fusion.judging.plausibility import Observation
+from kf_estimator.fusion.judging.plausibility import Misfit, Observation
 from kf_estimator.fusion.judging.witnesses import Calibration
 from kf_estimator.fusion.policies import coasting
 from kf_estimator.fusion.policies.arbitrating import Arbiter
@@ -33,11 +35,17 @@ _MOVING_SPEED, _MOVING_RATE = 0.2, 0.1
 _PUBLISHED_AS = {"range": ("px", "py"), "bearing": ("yaw",), "height": ("pz",)}
 
 
+def _published_as(field: str) -> tuple[str, ...]:
+    return (field,) if field in fields.POSE else _PUBLISHED_AS.get(field, ())
+
+
 class Verdicts(NamedTuple):
     charges: Charges
     doubts: Mapping[str, float]
     """Variances to add to the published pose, while its sensors do not fit it."""
     excused_until: float = _SETTLING
+    astray: tuple[float, float] = (0.0, 0.0)
+    """The metres and radians to which one-sided misfits of rates have added up."""
 
 
 class Reviewer:
@@ -53,7 +61,7 @@ class Reviewer:
         self._parts = [part for part in track.system.parts if part.sensor]
 
     def review(self) -> None:
-        track, (charges, _, excused_until) = self.track, self.state
+        track, (charges, _, excused_until, _) = self.track, self.state
         now, calibration = track.now.time, self._calibration()
         track.now.next_review = (track.now.stamp // SECOND + 1) * SECOND
         seen, doubts = list(self._frozen()), dict[str, float]()
@@ -72,18 +80,30 @@ class Reviewer:
         seen += self._orienter.review() if self._orienter else []
         if track.now.is_seeking:
             excused_until = now + _SETTLING
+        misfits = [] if now < excused_until else list(plausibility.misfits(track))
         if now < excused_until:
             Fit.column(track.fits, "count")[:] = 0.0
         else:
             explained = {each.sensor for each in seen}
             seen += [each for each in plausibility.silences(track) if each.sensor not in explained]
             seen += plausibility.implausible(track, calibration)
-            for each, field, excess in plausibility.misfits(track):
-                seen.append(each)
-                for name in _PUBLISHED_AS.get(field, (field,)):
-                    doubts[name] = max(doubts.get(name, 0.0), excess)
-        doubts = {name: doubts[name] for name in fields.POSE if name in doubts}
-        self.state = Verdicts(with_observations(charges, seen, now), doubts, excused_until)
+        seen += [each.observation for each in misfits]
+        astray = self._astray(misfits)
+        doubted = [(name, each.excess) for each in misfits for name in _published_as(each.field)]
+        doubted += zip(("px", "py", "yaw"), np.square([astray[0], *astray]).tolist(), strict=True)
+        for name, variance in (each for each in doubted if each[1]):
+            doubts[name] = max(doubts.get(name, 0.0), variance)
+        self.state = Verdicts(with_observations(charges, seen, now), doubts, excused_until, astray)
+
+    def _astray(self, misfits: list[Misfit]) -> tuple[float, float]:
+        """Add what dead reckoning may have lost in this second, until a sensor makes it good."""
+        (distance, angle), offsets = self.state.astray, {m.field: m.offset for m in misfits}
+        if self._arbiter is None or not (distance or angle or any(offsets.values())):
+            return 0.0, 0.0
+        if "px" in (told := self.track.told()):
+            return 0.0, 0.0
+        angle = 0.0 if "yaw" in told else min(angle + offsets.get("vyaw", 0.0), math.pi)
+        return distance + offsets.get("vx", 0.0) + min(angle, 1.0) * self.track.pace()[0], angle
 
     def _stands(self, seen: Observation) -> bool:
         charge = self.state.charges.get((seen.sensor, seen.finding.problem))
