@@ -33,6 +33,7 @@ from kf_estimator.models import fields
 
 _KNOWN_HEADING, _LOST_HEADING, _ANY_ANGLE = 0.3, 0.7, 1.8
 _UNSEEN = 3  # reviews in which a fault may have taught the calibration before it showed
+_LEAST_RATE_SIGMA = 0.5
 _POSE_OF = dict(zip(fields.TWIST, fields.POSE, strict=True))
 
 
@@ -162,11 +163,18 @@ class Arbiter:
         error = abs(first - second)
         if check.quantity != "yaw":
             error *= min(history[-1].time - history[start].time, 4 * seconds) / seconds
-        if track.now.is_seeking:
+        muted = track.muted(odd.part) - self.system.held
+        moving = [name for name in self.system.robot.moving_states if name in muted]
+        # From a false rate, the next sound reading would seem to tell of its sensor's scale.
+        values = track.moments_of(moving)[0] * [
+            name not in fields.ANGULAR_VELOCITY for name in moving
+        ]
+        sigma = max(abs(first - second) / seconds, _LEAST_RATE_SIGMA)
+        track.restart_named(moving, values, np.full(len(moving), sigma**2))
+        if track.now.is_seeking:  # among headings that the fault has already turned
+            if check.quantity == "vyaw" and error > _LOST_HEADING:
+                self.doubt_heading(is_lost=True)
             return
-        moving = [n for n in self.system.robot.moving_states if n in track.muted(odd.part)]
-        moving = [name for name in moving if name not in self.system.held]
-        track.detach(moving, [max(abs(first - second) / seconds, 0.3) ** 2] * len(moving))
         sound = check.first if odd is check.second else check.second
         if check.quantity in ("vyaw", "yaw") and not odd.is_place:
             gives_heading = "yaw" in track.muted(odd.part)
