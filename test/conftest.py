@@ -17,9 +17,8 @@ sys.path.append(str(ROOT / "benchmarks"))
 UNDECLARED = "bond|evo|filterpy|geographic_msgs|mcap|pykalman|pymap3d|robot_localization|rosbags"
 
 # Before ROS is imported: stay on this machine, in a domain that parallel workers do not share.
-os.environ.update(
-    ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=str(1 + os.getpid() % 100)
-)
+DOMAIN = os.environ.get("KF_ESTIMATOR_TEST_DOMAIN", str(1 + os.getpid() % 100))
+os.environ.update(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID=DOMAIN)
 if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
 

@@ -81,7 +81,7 @@ def make_machine(name, stack, folder):
         ]
     ros = ROOT / "tools" / f"ros-{stack.wheels}.txt"
     cmake = [] if shutil.which("cmake") else ["cmake<4"]
-    run(python, "-m", "pip", "install", *libraries, "--requirement", ros, *cmake)
+    run(python, "-m", "pip", "install", "--no-compile", *libraries, "--requirement", ros, *cmake)
     run(python, ROOT / "tools" / "generate_interfaces.py", "tf2_msgs")
     (folder / "ready").touch()
     return python
@@ -100,6 +100,8 @@ def try_stack(name, folder, options):
     )
     environment = {**os.environ, "ROS_DISTRO": stack.distribution, "KF_ESTIMATOR_DATA": str(DATA)}
     environment.pop("KF_ESTIMATOR_CACHE", None)
+    # Apart from the other stacks' and the tests', so that all may run at once.
+    environment["KF_ESTIMATOR_TEST_DOMAIN"] = str(215 + list(STACKS).index(name))
 
     def in_workspace(*command, is_sourced=False, **more):
         sourced = ["bash", "-c", '. install/setup.bash && exec "$@"', "bash"] * is_sourced

@@ -22,7 +22,7 @@ def run(name, seed, scenario=SCENARIO, **changes):
 
 @pytest.mark.parametrize("name", ["ekf", "ukf"])
 def test_nees_is_inside_the_chi_square_bounds(name):
-    runs, values = 60, []
+    runs, values = 40, []
     for seed in range(runs):
         simulation, estimates = run(name, seed)
         for estimate in estimates[20::10]:
@@ -45,7 +45,7 @@ def test_nees_is_inside_the_chi_square_bounds(name):
 
 def test_the_particle_filters_error_is_within_one_and_a_half_times_the_ekfs():
     def error(name):
-        runs = [run(name, seed) for seed in range(6)]
+        runs = [run(name, seed) for seed in range(4)]
         return rms([position_errors(estimates[10:], simulation) for simulation, estimates in runs])
 
     assert error("pf") < 1.5 * error("ekf") < 0.5

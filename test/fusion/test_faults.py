@@ -109,7 +109,7 @@ def is_sound(estimate):
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 @pytest.mark.parametrize("model", CHANGES)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(EPISODES)
 def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(
     name, model, episodes

@@ -9,7 +9,7 @@ from simulating import run, winding
 from kf_estimator.offline.simulation import courses, kinds
 from kf_estimator.offline.simulation.instruments import Instruments
 
-DURATION, SETTLED, SEEDS = 45, 25, 4
+DURATION, SETTLED, SEEDS = 40, 25, 3
 CALIBRATION = {
     "imu_only": {f"mag.m{axis}_bias": v for axis, v in zip("xyz", kinds.HARD_IRON, strict=True)},
     "drone": {

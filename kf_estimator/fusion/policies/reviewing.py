@@ -31,6 +31,7 @@ from kf_estimator.models import fields
 from kf_estimator.models.layouts import Command
 
 _SETTLING = 3.0  # seconds after a start, a search or a fault, in which the fit still shows those
+_PHASE = 3 * SECOND // 4  # a fix of the whole second has come by then, and causes no second review
 _MOVING_SPEED, _MOVING_RATE = 0.2, 0.1
 _PUBLISHED_AS = {"range": ("px", "py"), "bearing": ("yaw",), "height": ("pz",)}
 
@@ -63,7 +64,7 @@ class Reviewer:
     def review(self) -> None:
         track, (charges, _, excused_until, _) = self.track, self.state
         now, calibration = track.now.time, self._calibration()
-        track.now.next_review = (track.now.stamp // SECOND + 1) * SECOND
+        track.now.next_review = track.now.stamp + SECOND - (track.now.stamp - _PHASE) % SECOND
         seen, doubts = list(self._frozen()), dict[str, float]()
         for each in seen:
             if not self._stands(each):
