@@ -241,7 +241,9 @@ def test_a_users_model_takes_its_input_from_a_message_without_a_header(bench, tm
 
 
 def test_publish_on_gives_an_output_for_each_message(bench):
-    bench.start({**SIMPLE, "publish_on": "wheels", "frequency": 0.1})
+    # With an acceleration, the speed would depend on how long the message took.
+    steady = {key: {"acceleration": 0.0} for key in ("process_noise", "initial_sigma")}
+    bench.start({**SIMPLE, **steady, "publish_on": "wheels", "frequency": 0.1})
     outputs = bench.listen("odometry/filtered")
     for count in range(1, 6):
         bench.send_now("wheel/odom", odometry(0, vx=count / 10))

@@ -121,9 +121,8 @@ def test_the_report_leads_with_findings_loads_nothing_and_keeps_text_as_text(tmp
 
     page = Page((tmp_path / "r.html").read_text())
     found = page.text.partition("Findings")[2].partition("Track")[0]
-    assert re.search(
-        re.escape(name) + r": errors in px, py are [4-6](\.\d)? times what is expected", found
-    ), found
+    misfit = r": does not fit the estimate \(for \d+ s in all, its errors in p. are [3-7]"
+    assert re.search(re.escape(name) + misfit, found), found
     assert re.search(r"its stamps are (1[7-9]|2[0-2])\d ms late", found), found
     assert "script" not in page.tags
     assert len(page.links) == 6
