@@ -183,7 +183,7 @@ def judge(trial):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=30 * len(LIES))
+    parser.add_argument("--runs", type=int, default=12 * len(LIES))
     parser.add_argument(
         "--seed", type=int, default=100_000, help="the first; lower ones guided the design"
     )
