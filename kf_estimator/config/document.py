@@ -164,6 +164,8 @@ def _build(document: Document) -> Any:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         line = f":{mark.line + 1}" if mark else ""
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(problem) else ""
+        if "\xa0" in document.text:
+            hint += "; replace the file's no-break spaces with plain ones"
         reason = problem or str(error).splitlines()[0]
         raise InputError(f"{document.path}{line}: this is not valid YAML: {reason}{hint}") from None
 

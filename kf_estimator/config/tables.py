@@ -100,7 +100,7 @@ def read_landmarks(
 def _is_units(cells: Sequence[str], where: str) -> bool:
     if unit := next(filter(_OTHER_LENGTH.fullmatch, cells), None):
         raise InputError(f"{where}: its unit is {unit}; give the places in metres")
-    return all(map(_METRES.fullmatch, cells))
+    return all(cell == "-" or _METRES.fullmatch(cell) for cell in cells)
 
 
 def read_tum(path: Path) -> Array:
