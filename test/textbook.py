@@ -76,3 +76,37 @@ def simulate_linear(a, c, q, r, state, count, generator):
 
 def rmse(errors):
     return float(np.sqrt(np.mean(np.sum(np.reshape(errors, (len(errors), -1)) ** 2, axis=1))))
+
+
+def exact_two_state_kalman(a, c, q, r, mean, covariance, measurements, smooths):
+    """Filter or smooth two states and one output, in the arrays' own kind of number."""
+    filtered, predicted = [], []
+    for z in measurements:
+        mean, covariance = a @ mean, a @ covariance @ a.T + q
+        predicted.append((mean, covariance))
+        gain = covariance @ c.T / (c @ covariance @ c.T + r)[0, 0]
+        mean, covariance = mean + gain @ (z - c @ mean), covariance - gain @ c @ covariance
+        filtered.append((mean, covariance))
+    for k in range(len(filtered) - 2, -1, -1) if smooths else ():
+        (mean, covariance), (ahead, spread), later = filtered[k], predicted[k + 1], filtered[k + 1]
+        (e, f), (g, h) = spread
+        gain = covariance @ a.T @ np.array([[h, -f], [-g, e]]) / (e * h - f * g)
+        mean = mean + gain @ (later[0] - ahead)
+        filtered[k] = mean, covariance + gain @ (later[1] - spread) @ gain.T
+    return (np.array(each, float) for each in zip(*filtered, strict=True))
+
+
+def discretized(a, q, dt):
+    """Return exp(A dt), its integral and that of Φ Q Φᵀ, in closed form from A's eigenvectors."""
+    values, vectors = np.linalg.eig(a.astype(complex))
+    inverse = np.linalg.inv(vectors)
+
+    def integral(rates):
+        return np.where(rates == 0, dt, np.expm1(rates * dt) / np.where(rates == 0, 1, rates))
+
+    noise = inverse @ q @ inverse.conj().T * integral(values[:, None] + values.conj())
+    return (
+        (vectors * np.exp(values * dt) @ inverse).real,
+        (vectors * integral(values) @ inverse).real,
+        (vectors @ noise @ vectors.conj().T).real,
+    )

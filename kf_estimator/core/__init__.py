@@ -12,8 +12,10 @@ from kf_estimator.core.filters.extended import (
     KalmanFilter,
     LinearizedKalmanFilter,
 )
+from kf_estimator.core.filters.fixed_lag import FixedLagSmoother
 from kf_estimator.core.filters.grid import GridFilter
 from kf_estimator.core.filters.mixture import MarginalizedParticleFilter
+from kf_estimator.core.filters.multiple_model import InteractingMultipleModel
 from kf_estimator.core.filters.particle import ParticleFilter
 from kf_estimator.core.filters.sigma_points import (
     CubaturePoints,
@@ -26,8 +28,14 @@ from kf_estimator.core.filters.unscented import UnscentedKalmanFilter, unscented
 from kf_estimator.core.learning import expectation_maximization, maximize_likelihood
 from kf_estimator.core.models.augmentation import Augmentation
 from kf_estimator.core.models.base import MeasurementModel, ProcessModel, check_jacobians
+from kf_estimator.core.models.kinematics import (
+    constant_acceleration,
+    constant_velocity,
+    coordinated_turn,
+)
 from kf_estimator.core.models.linear import LinearMeasurement, LinearProcess
 from kf_estimator.core.results import Trajectory, Update
+from kf_estimator.core.simulation import Simulation, simulate
 from kf_estimator.core.spaces import Angle, Product, Rotation, Space, Vector
 
 __all__ = [
@@ -37,7 +45,9 @@ __all__ = [
     "ExtendedKalmanFilter",
     "Filter",
     "FilterError",
+    "FixedLagSmoother",
     "GridFilter",
+    "InteractingMultipleModel",
     "JulierPoints",
     "KalmanFilter",
     "LinearMeasurement",
@@ -53,6 +63,7 @@ __all__ = [
     "Rotation",
     "ScaledPoints",
     "SimplexPoints",
+    "Simulation",
     "SlowModelWarning",
     "Space",
     "SquareRootUnscentedKalmanFilter",
@@ -62,8 +73,12 @@ __all__ = [
     "Vector",
     "check_jacobians",
     "chi_square_bounds",
+    "constant_acceleration",
+    "constant_velocity",
+    "coordinated_turn",
     "expectation_maximization",
     "maximize_likelihood",
     "nees",
+    "simulate",
     "unscented_transform",
 ]

@@ -21,8 +21,11 @@ def as_array(value: Any, name: str) -> Array:
     try:
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(float), np.nan)
-        return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
+        array = np.array(value, order="C")
+        if array.dtype.kind == "c":
+            raise ValueError("these are complex")
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be made of numbers: {error}") from None
 
 

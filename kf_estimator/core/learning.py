@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_vector
 from kf_estimator.core.errors import FilterError
-from kf_estimator.core.filters.base import Filter, as_sequence
-from kf_estimator.core.filters.gaussian import GaussianFilter, Method
+from kf_estimator.core.filters.base import Filter
+from kf_estimator.core.filters.gaussian import GaussianFilter
+from kf_estimator.core.filters.method import Method
+from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
 from kf_estimator.core.linalg import (
     add_gram,
     add_scaled,
@@ -26,23 +28,41 @@ from kf_estimator.core.models.base import MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.models.functions import Role
 from kf_estimator.core.native import Matrix, Vector, as_row, call, flat, inner, kernel, scratch
+from kf_estimator.core.regression import require_learnable, with_dynamics, with_observation
 from kf_estimator.core.results import INNOVATION, Trajectory
 from kf_estimator.core.spaces import minus
 
 _FORMS = ("full", "diagonal", "fixed")
+_LEARNABLE = ("transition", "control", "observation", "mean", "covariance")
 
 
 @dataclass(frozen=True)
 class LearntNoise:
-    """The models with their learnt noise, and the log-likelihood before each iteration."""
+    """What EM learnt.
+
+    Attributes:
+        process, measurement: the models, with their learnt noise and matrices.
+        log_likelihoods: before each iteration.
+        mean, covariance: the prior, (n,) and (n, n).
+    """
 
     process: ProcessModel
     measurement: MeasurementModel
     log_likelihoods: Array
+    mean: Array
+    covariance: Array
 
 
 @dataclass(frozen=True)
 class LearntParameters:
+    """What `maximize_likelihood` found.
+
+    Attributes:
+        parameters: shaped as the guess.
+        log_likelihood: under them.
+        converged: whether the search settled.
+    """
+
     parameters: Array
     log_likelihood: float
     converged: bool
@@ -55,49 +75,73 @@ def expectation_maximization(
     *,
     process_noise: str = "full",
     measurement_noise: str = "full",
+    learn: Collection[str] = (),
     iterations: int = 100,
     tolerance: float = 1e-8,
-    dt: ArrayLike = 1.0,
+    dt: ArrayLike | None = None,
     inputs: ArrayLike | None = None,
     predict_first: bool = True,
 ) -> LearntNoise:
     """Learn Q and R, each "full", "diagonal" or "fixed". The filter `start` is left as it is.
 
-    Its kind makes this the linear, extended or unscented EM. It stops early when the
-    log-likelihood gains less than `tolerance`. The last arguments are those of `Filter.run`.
+    Its kind makes this the linear, extended or unscented EM. `learn` adds any of "transition",
+    "control" and "observation", the constant matrices of linear models, and "mean" and
+    "covariance", of the prior. It stops early when the log-likelihood gains less than `tolerance`.
+    The measurements (N, m) and the last arguments are those of `Filter.run`.
     """
     if process_noise not in _FORMS or measurement_noise not in _FORMS:
         raise ValueError(f"process_noise and measurement_noise are each one of {_FORMS}")
+    if not isinstance(model, MeasurementModel):
+        raise ValueError("EM takes one measurement model: for several, use maximize_likelihood")
     if not isinstance(start, GaussianFilter):
         raise ValueError("EM needs a smoother, so a Kalman filter: use maximize_likelihood")
     process = start.process
     for each, form in ((process, process_noise), (model, measurement_noise)):
         is_plain = each.is_additive and Role.NOISE not in each.roles
-        if form != "fixed" and not (is_plain and not each.noise_per_second):
+        is_timed = each.noise_per_second or (each is process and process.period)
+        if form != "fixed" and (is_timed or not is_plain):
             raise ValueError("EM learns constant additive noise per step: use maximize_likelihood")
-    sequence = as_sequence(model, measurements, dt, inputs)
-    if len(sequence[0]) < 2:
+    learn = {learn} if isinstance(learn, str) else set(learn)
+    if not learn <= set(_LEARNABLE):
+        raise ValueError(f"learn takes any of {_LEARNABLE}, not {sorted(learn)}")
+    require_learnable(process, model, learn)
+    rows = as_rows(process, model, measurements, dt, inputs, predict_first)
+    if len(rows.values) < 2 or np.isnan(rows.values).all():
         raise ValueError("EM needs at least two measurements")
 
     history: list[float] = []
+    mean, covariance = start.moments()
     for _ in range(iterations):
         smoother = start.copy()
         smoother.process = process
-        smoothed, *prior = smoother.smooth_sequence(model, sequence, predict_first)
+        if not learn.isdisjoint(("mean", "covariance")):
+            smoother.set_moments(mean, covariance)
+        smoothed, *prior = smoother.smooth_rows(rows._replace(models=(model,)))
         history.append(smoothed.log_likelihood)
         if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
             break
+        # Each noise is that which is left under the new matrices.
+        if "observation" in learn:
+            model = with_observation(model, smoothed, rows)
         if measurement_noise != "fixed":
-            noise = _measurement_noise(smoother, model, smoothed, sequence)
+            noise = _measurement_noise(smoother, model, smoothed, rows)
             model = model.with_noise(_in_form(noise, measurement_noise))
+        if not learn.isdisjoint(("transition", "control")):
+            smoother.process = process = with_dynamics(process, smoothed, prior, rows, learn)
         if process_noise != "fixed":
-            noise = _process_noise(smoother, smoothed, prior, sequence, predict_first)
+            noise = _process_noise(smoother, smoothed, prior, rows)
             process = process.with_noise(_in_form(noise, process_noise))
-    return LearntNoise(process, model, np.array(history))
+        first = prior if predict_first else [smoothed.means[0], smoothed.covariances[0]]
+        if "mean" in learn:
+            mean = first[0].copy()
+        if "covariance" in learn:
+            offset = process.space.minus(first[0], mean)
+            covariance = _in_form(first[1] + np.outer(offset, offset), "full")
+    return LearntNoise(process, model, np.array(history), mean, covariance)
 
 
 def maximize_likelihood(
-    build: Callable[[Array], tuple[Filter, MeasurementModel]],
+    build: Callable[[Array], tuple[Filter, Sensors]],
     guess: ArrayLike,
     measurements: ArrayLike,
     *,
@@ -108,7 +152,7 @@ def maximize_likelihood(
 
     `build` turns parameters into a fresh filter and a measurement model, best through `with_noise`
     and `with_parameters`, which compile nothing. `positive` searches over logarithms, as suits
-    variances. The other options are those of `Filter.run`.
+    variances. The measurements and the other options are those of `Filter.run`.
     """
     from scipy.optimize import minimize  # slow to import
 
@@ -145,10 +189,9 @@ def _process_noise(
     smoother: GaussianFilter,
     smoothed: Trajectory,
     prior: list[Array],
-    sequence: tuple[Array, Array, Array],
-    predict_first: bool,
+    rows: Rows,
 ) -> Array:
-    _, steps, inputs = sequence
+    steps, inputs, predict_first = rows.steps, rows.inputs, rows.predict_first
     process = smoother.process
     total = np.zeros(process.noise.shape)
     noiseless = process.native(process.domain).replace(noise=total.copy())
@@ -165,9 +208,9 @@ def _measurement_noise(
     smoother: GaussianFilter,
     model: MeasurementModel,
     smoothed: Trajectory,
-    sequence: tuple[Array, Array, Array],
+    sequence: Rows,
 ) -> Array:
-    values, _, inputs = sequence
+    values, inputs = sequence.values, sequence.inputs
     size, old = len(model.noise), model.noise
     # A gate that rejects everything makes the update a pure prediction of the measurement.
     probe = model.native(smoother.process.domain).replace(
@@ -180,16 +223,19 @@ def _measurement_noise(
     )
     residuals = records[:, INNOVATION : INNOVATION + size]
     spreads = records[:, INNOVATION + size :].reshape(-1, size, size)
-    present, total = ~np.isnan(residuals), np.zeros((size, size))
+    present, total, count = ~np.isnan(residuals), np.zeros((size, size)), 0
     for seen in present[:1] if present.all() else np.unique(present, axis=0):
         rows = (present == seen).all(axis=1)
+        if not seen.any():
+            continue
+        count += rows.sum()
         block = np.ix_(seen, seen)
         observed = residuals[rows][:, seen]
         squares = observed.T @ observed + spreads[rows].sum(axis=0)[block]
         # Missing noise is its regression on the present noise, plus what that leaves.
-        regression = old[:, seen] @ np.linalg.pinv(old[block])
-        total += regression @ squares @ regression.T + rows.sum() * (old - regression @ old[seen])
-    return total / len(values)
+        share = old[:, seen] @ np.linalg.pinv(old[block])
+        total += share @ squares @ share.T + rows.sum() * (old - share @ old[seen])
+    return total / count
 
 
 @inner

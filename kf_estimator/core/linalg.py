@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from kf_estimator.core.arrays import Array
-from kf_estimator.core.native import Matrix, Vector, flat, inlined, inner, kernel, scratch
+from kf_estimator.core.native import Matrix, Vector, direct, flat, inlined, inner, kernel, scratch
 from kf_estimator.core.native.simd import add_up_to_2, add_up_to_4, add_up_to_8, add_up_to_16
 
 # A pivot this small beside its diagonal entry is rounding; one this negative is not.
@@ -81,10 +81,14 @@ def _accumulate(
     row_stride: int,
     stride: int,
     right: Matrix,
+    first_column: int,
 ) -> None:
-    """target += scale · L · right, for L[i, k] at offset + i · row_stride + k · stride."""
+    """target += scale · L · right, from the first column on.
+
+    L[i, k] is at offset + i · row_stride + k · stride.
+    """
     rows, columns = target.shape
-    for column in range(0, columns, 16):
+    for column in range(first_column, columns, 16):
         count = min(columns - column, 16)
         for i in range(rows):
             place, first = i * columns + column, offset + i * row_stride
@@ -101,13 +105,13 @@ def _accumulate(
 @inlined
 def add_product(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · left · right; fastest with the sparser matrix on the left."""
-    _accumulate(target, scale, left, 0, left.shape[1], 1, right)
+    _accumulate(target, scale, left, 0, left.shape[1], 1, right, 0)
 
 
 @inlined
 def add_gram(target: Matrix, scale: float, left: Matrix, right: Matrix) -> None:
     """target += scale · leftᵀ · right."""
-    _accumulate(target, scale, left, 0, 1, left.shape[1], right)
+    _accumulate(target, scale, left, 0, 1, left.shape[1], right, 0)
 
 
 @inner
@@ -127,12 +131,14 @@ def cholesky(factor: Matrix, matrix: Matrix) -> bool:
     sound = True
     assign_matrix(factor, matrix)
     for i in range(size):
-        _accumulate(factor[i : i + 1], -1.0, factor, i, 0, size, factor[:i])
-        pivot = factor[i, i]
+        row = factor[i]
+        if i > 0:
+            _accumulate(factor[i : i + 1], -1.0, factor, i, 0, size, factor[:i], i)
+        pivot = row[i]
         scale = 1.0 / math.sqrt(pivot) if not pivot <= _ROUNDING * abs(matrix[i, i]) else 0.0
         sound = sound and not pivot < _INDEFINITE * abs(matrix[i, i])
         for j in range(size):
-            factor[i, j] = factor[i, j] * scale if j >= i and scale != 0.0 else 0.0
+            row[j] = row[j] * scale if j >= i and scale != 0.0 else 0.0
     return sound
 
 
@@ -152,12 +158,20 @@ def whiten(vector: Vector, factor: Matrix) -> None:
 @inner
 def solve(rows: Matrix, factor: Matrix) -> None:
     """rows = (UᵀU)⁻¹ rows."""
-    size = len(factor)
-    for i in range(size):
-        _accumulate(rows[i : i + 1], -1.0, factor, i, 0, size, rows[:i])
+    for i in range(len(factor)):
+        if i > 0:
+            _accumulate(rows[i : i + 1], -1.0, factor, i, 0, len(factor), rows[:i], 0)
         _divide(rows[i], factor[i, i])
-    for i in range(size - 1, -1, -1):
-        _accumulate(rows[i : i + 1], -1.0, factor, i * size + i + 1, 0, 1, rows[i + 1 :])
+    substitute_back(rows, factor)
+
+
+@inner
+def substitute_back(rows: Matrix, factor: Matrix) -> None:
+    """rows = U⁻¹ rows, where U is the factor's leading block."""
+    for i in range(len(rows) - 1, -1, -1):
+        if i + 1 < len(rows):
+            first = i * len(factor) + i + 1
+            _accumulate(rows[i : i + 1], -1.0, factor, first, 0, 1, rows[i + 1 :], 0)
         _divide(rows[i], factor[i, i])
 
 
@@ -178,3 +192,33 @@ def square_root(covariance: Array) -> Array:
     factor = np.empty(covariance.shape)
     _cholesky(factor, np.ascontiguousarray(covariance))
     return factor
+
+
+@inner
+def is_covariance(matrix: Matrix, size: int) -> bool:
+    """Judge a leading block. What fails here, `covariance_fault` judges again and explains."""
+    block, is_diagonal = scratch((size, size)), True
+    for i in range(size):
+        if not 0.0 <= matrix[i, i] < math.inf:
+            return False
+        for j in range(size):
+            block[i, j] = entry = matrix[i, j]
+            if entry != 0.0 and i != j:
+                bound, is_diagonal = math.sqrt(matrix[i, i] * matrix[j, j]), False
+                if not (
+                    abs(entry) <= 1.000001 * bound and abs(entry - matrix[j, i]) <= 1e-6 * bound
+                ):
+                    return False
+    for i in range(size):  # so that a zero pivot cannot hide a contradiction
+        block[i, i] *= 1.00001
+    return is_diagonal or cholesky(scratch((size, size)), block)
+
+
+@kernel
+def _is_covariance(matrix: Matrix) -> bool:
+    return is_covariance(matrix, len(matrix))
+
+
+def passes_as_covariance(matrix: Array) -> bool:
+    """A quick test of a square, contiguous matrix of floats."""
+    return direct(_is_covariance)(matrix)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +21,9 @@ BLOCK = 256  # points that a kernel takes at once, so that they stay in the proc
 
 # A layout lists what is not a plain number: an angle at stored index i as i, a rotation as ~i.
 
+STORED, COORDINATE, LOW, HIGH = range(4)  # the columns of a space's bounds
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
 
 class Space:
     """A product of numbers, angles and rotations. Build one from the subclasses.
@@ -30,6 +35,9 @@ class Space:
     def __init__(self, names: Sequence[str], layout: Sequence[int] = ()) -> None:
         self.names = tuple(names)
         self.layout: Indices = np.array(layout, dtype=np.int64)
+        self.bounds = np.zeros((0, 4))
+        self.estimated: frozenset[str] = frozenset()
+        """The states that stand for a parameter of that name, in any model that has one."""
         self.dimension = len(self.names)
         self.size = self.dimension + sum(entry < 0 for entry in layout)
         if not 0 < self.dimension <= MAX_DIMENSION:
@@ -37,6 +45,41 @@ class Space:
         repeated = sorted({name for name in self.names if self.names.count(name) > 1})
         if repeated:
             raise ValueError(f"each coordinate needs a name of its own: {repeated} are repeated")
+        end = 0
+        for entry in self.layout.tolist():
+            start = entry if entry >= 0 else ~entry
+            if start < end or (end := start + (1 if entry >= 0 else 4)) > self.size:
+                raise ValueError(f"{list(layout)} is no layout: use Vector, Angle and Rotation")
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Space):
+            return NotImplemented
+        is_named_alike = (self.names, self.estimated) == (other.names, other.estimated)
+        return is_named_alike and self.is_like(other)
+
+    def __hash__(self) -> int:
+        return hash(self.names)
+
+    def is_like(self, other: Space) -> bool:
+        """Say whether the same numbers mean the same in both, whatever their names."""
+        pairs = (self.layout, other.layout), (self.bounds, other.bounds)
+        return self.size == other.size and all(a.tobytes() == b.tobytes() for a, b in pairs)
+
+    def bounded(self, bounds: Bounds) -> Space:
+        """Return the same space with a (low, high) for some plain numbers; None is no limit."""
+        rows = {int(row[STORED]): row for row in self.bounds.tolist()}
+        for name, pair in bounds.items():
+            stored, is_pair = self.stored_index(name), np.array(pair, object).shape == (2,)
+            low = -math.inf if not is_pair or pair[0] is None else float(pair[0])
+            high = math.inf if not is_pair or pair[1] is None else float(pair[1])
+            if not (is_pair and low < high):
+                raise ValueError(f"the bounds of {name} must be (low, high), not {pair}")
+            if any(e == stored or (e < 0 and 0 <= stored - ~e < 4) for e in self.layout):
+                raise ValueError(f"{name} wraps, so it has no bounds: make it a plain number")
+            rows[stored] = [stored, self.index(name), low, high]
+        changed = copy.copy(self)
+        changed.bounds = np.array(sorted(rows.values()), float).reshape(-1, 4)
+        return changed
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}{self.names}"
@@ -55,6 +98,7 @@ class Space:
         return int(index)
 
     def origin(self) -> Array:
+        """Return the point of zeros and of no rotation."""
         point = np.zeros(self.size)
         point[~self.layout[self.layout < 0] + 3] = 1.0
         return point
@@ -65,6 +109,10 @@ class Space:
         for start in ~self.layout[self.layout < 0]:
             if abs(np.linalg.norm(point[start : start + 4]) - 1) > 1e-3:
                 raise ValueError(f"{name}[{start}:{start + 4}] must be a unit quaternion (xyzw)")
+        for stored, coordinate, low, high in self.bounds.tolist():
+            if not low <= (found := point[int(stored)]) <= high:
+                state = self.names[int(coordinate)]
+                raise ValueError(f"{name} has {state} = {found:g}, outside [{low:g}, {high:g}]")
         return point
 
     def plus(self, point: ArrayLike, step: ArrayLike) -> Array:
@@ -83,6 +131,9 @@ class Space:
 
     def moments(self, points: Array, weights: Array) -> tuple[Array, Array]:
         """Return the mean and covariance of points whose weights sum to one."""
+        points, weights = (np.ascontiguousarray(each, float) for each in (points, weights))
+        if weights.ndim != 1 or points.shape != (len(weights), self.size):
+            raise ValueError(f"give a row of {self.size} for each weight, not {points.shape}")
         mean = points[weights.argmax()].copy()
         covariance = np.empty((self.dimension, self.dimension))
         # On a curved space the first pass only finds where to take the differences from.
@@ -119,11 +170,14 @@ class Product(Space):
 
     def __init__(self, *spaces: Space) -> None:
         layout: list[int] = []
-        start = 0
+        bounds, start, first = [np.zeros((0, 4))], 0, 0
         for space in spaces:
             layout += [entry + start if entry >= 0 else entry - start for entry in space.layout]
-            start += space.size
+            bounds.append(space.bounds + np.array([start, first, 0, 0]))
+            start, first = start + space.size, first + space.dimension
         super().__init__([name for space in spaces for name in space.names], layout)
+        self.bounds = np.vstack(bounds)
+        self.estimated = frozenset(name for space in spaces for name in space.estimated)
 
 
 def _paired(
@@ -179,6 +233,21 @@ def minus(
             done, skipped = start + 4, skipped + 1
     for i in range(done, len(result) + skipped):
         result[i - skipped] = point[i] - reference[i]
+
+
+@inner
+def stored_place(layout: Indices, coordinate: int) -> int:
+    for entry in layout:
+        coordinate += entry < 0 and ~entry + 2 < coordinate
+    return coordinate
+
+
+@inner
+def clip(point: native.Vector, bounds: Matrix) -> None:
+    for k in range(len(bounds)):
+        i = int(bounds[k, STORED])
+        if point[i] < bounds[k, LOW] or point[i] > bounds[k, HIGH]:
+            point[i] = bounds[k, LOW] if point[i] < bounds[k, LOW] else bounds[k, HIGH]
 
 
 @kernel

@@ -9,10 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_array, require_finite
-from kf_estimator.core.filters.base import DONE, NOT_FINITE
-from kf_estimator.core.filters.gaussian import GaussianFilter, Method, commit, settle
+from kf_estimator.core.filters.base import DONE, IMPRECISE, NOT_FINITE
+from kf_estimator.core.filters.gaussian import GaussianFilter
 from kf_estimator.core.filters.innovation import factor_present, judge, zero_missing
+from kf_estimator.core.filters.method import Method, commit, report_gain
+from kf_estimator.core.filters.precision import COLLAPSE, drowns_noise, has_collapsed, settle
 from kf_estimator.core.filters.second_order import MAX_SECOND_ORDER_STATES, add_curvature
+from kf_estimator.core.filters.sequences import Rows
+from kf_estimator.core.filters.smoothing import Steps
 from kf_estimator.core.linalg import (
     add_congruence,
     add_gram,
@@ -34,15 +38,18 @@ from kf_estimator.core.spaces import minus, plus
 
 
 def extended_method(**settings: Any) -> Method:
-    return Method(predict=_predict.address, update=_update.address, **{"iterations": 1, **settings})
+    return Method(predict=_predict, update=_update, **{"iterations": 1, **settings})
 
 
 class ExtendedKalmanFilter(GaussianFilter):
     """Linearises the models at the estimate.
 
     Args:
+        mean: the prior's, (n,).
+        covariance: the prior's, as (n, n), (n,) or one variance.
         order: 2 adds the Hessians' terms to mean and covariance.
         iterations: above 1, an update is linearised again at its own result, until that settles.
+        time: of the prior, in seconds.
     """
 
     def __init__(
@@ -61,33 +68,35 @@ class ExtendedKalmanFilter(GaussianFilter):
             raise ValueError(
                 f"{process.space.dimension} states are too many for the second order: use a UKF"
             )
-        curvature = add_curvature.address if order == 2 else 0
+        curvature = add_curvature if order == 2 else 0
         method = extended_method(iterations=iterations, curvature=curvature)
         super().__init__(process, mean, covariance, method, time)
 
 
 class KalmanFilter(GaussianFilter):
-    """The exact filter for `LinearProcess` and `LinearMeasurement`."""
+    """The exact filter for `LinearProcess` and `LinearMeasurement`.
+
+    The arguments are those of `ExtendedKalmanFilter`.
+    """
 
     def __init__(
         self, process: ProcessModel, mean: ArrayLike, covariance: ArrayLike, *, time: float = 0.0
     ) -> None:
-        require_linear(process)
         super().__init__(process, mean, covariance, extended_method(), time)
+
+    def _require_servable(self, process: ProcessModel) -> None:
+        require_linear(process)
 
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
         require_linear(model)
         return super()._update(model, z, u, record)
 
-    def _run(
-        self,
-        model: MeasurementModel,
-        sequence: tuple[Array, Array, Array],
-        predict_first: bool,
-        kept: int,
-    ) -> tuple[Trajectory, Array, Array, Array]:
-        require_linear(model)
-        return super()._run(model, sequence, predict_first, kept)
+    def _filter_rows(
+        self, rows: Rows, keep_predictions: bool, *, keeps_steps: bool
+    ) -> tuple[Trajectory, Steps, KalmanFilter]:
+        for model in rows.models:
+            require_linear(model)
+        return super()._filter_rows(rows, keep_predictions, keeps_steps=keeps_steps)
 
 
 def require_linear(model: BaseModel) -> None:
@@ -101,7 +110,8 @@ def require_linear(model: BaseModel) -> None:
 class LinearizedKalmanFilter(GaussianFilter):
     """Linearises the models along a nominal trajectory, so gains do not depend on the data.
 
-    `nominal` has a state for each of `times`, which start at the prior. The nearest is used.
+    `nominal` (N, n) has a state for each of `times` (N,), in seconds, which start at the prior.
+    The nearest is used.
     """
 
     def __init__(
@@ -128,15 +138,11 @@ class LinearizedKalmanFilter(GaussianFilter):
         self._require_nominal(self.time + dt)
         return super()._predict(dt, u)
 
-    def _run(
-        self,
-        model: MeasurementModel,
-        sequence: tuple[Array, Array, Array],
-        predict_first: bool,
-        kept: int,
-    ) -> tuple[Trajectory, Array, Array, Array]:
-        self._require_nominal(self.time + sequence[1][0 if predict_first else 1 :].sum())
-        return super()._run(model, sequence, predict_first, kept)
+    def _filter_rows(
+        self, rows: Rows, keep_predictions: bool, *, keeps_steps: bool
+    ) -> tuple[Trajectory, Steps, LinearizedKalmanFilter]:
+        self._require_nominal(self.time + rows.steps[0 if rows.predict_first else 1 :].sum())
+        return super()._filter_rows(rows, keep_predictions, keeps_steps=keeps_steps)
 
     def _require_nominal(self, time: float) -> None:
         first, last = self.method.nominal_times[[0, -1]]
@@ -144,17 +150,15 @@ class LinearizedKalmanFilter(GaussianFilter):
             raise ValueError(f"the nominal trajectory ends at t = {last:g}, before {time:g}")
 
     def gains(self, model: MeasurementModel, inputs: ArrayLike | None = None) -> Array:
-        """Return the gain at each later nominal time, ahead of any measurement."""
+        """Return the gain (n, m) at each later nominal time, ahead of any measurement."""
         ahead = self.copy()
         later = np.flatnonzero(self.method.nominal_times > self.time)
         rows = np.zeros((len(later), 0)) if inputs is None else as_array(inputs, "inputs")
         gains = np.empty((len(later), self.space.dimension, model.space.dimension))
         for gain, index, u in zip(gains, later, rows.reshape(len(later), -1), strict=True):
             ahead.predict(self.method.nominal_times[index] - ahead.time, u)
-            state, covariance = self.method.nominal[index], ahead.covariance
-            z, jacobian, _ = model.linearize(self.process.domain, state, u, ahead.time)
-            update = ahead.update(model.with_outlier_rule(), z, u)
-            gain[:] = covariance @ jacobian.T @ np.linalg.pinv(update.innovation_covariance)
+            z = model.linearize(self.process.domain, self.method.nominal[index], u, ahead.time)[0]
+            gain[:] = ahead.update(model.with_outlier_rule(), z, u).gain
         return gains
 
 
@@ -225,7 +229,7 @@ def _joseph(
     add_product(remainder, 1.0, jacobian, posterior)
     add_product(remainder, -1.0, noise, gain)
     add_gram(posterior, -1.0, gain, remainder)
-    settle(posterior, prior, 1e-24)
+    symmetrize(posterior)
 
 
 @routine
@@ -239,7 +243,7 @@ def _update(
     t: float,
     record: Vector,
 ) -> int:
-    states, size = len(covariance), int(math.sqrt(len(record) - 4))
+    states, size = len(covariance), len(model.gates) - 1
     expected, innovation = scratch(len(z)), scratch(size)
     jacobian, cross, gain = (
         scratch((size, states)),
@@ -258,6 +262,8 @@ def _update(
         if not (all_finite(expected) and all_finite(flat(spread))):
             return NOT_FINITE
         factor_present(factor, spread, innovation)
+        if method.judge_collapse and drowns_noise(covariance, jacobian, noise, factor, innovation):
+            return IMPRECISE
         if iteration == 0:
             weight = judge(model, innovation, spread, factor, record)
             if not math.isfinite(record[NIS]):
@@ -281,4 +287,10 @@ def _update(
             break
     posterior = scratch(covariance.shape)
     _joseph(posterior, covariance, gain, cross, jacobian, noise)
+    if has_collapsed(posterior, covariance, COLLAPSE):
+        if not method.judge_collapse:
+            settle(posterior, covariance, 1e-24)
+        elif call(method.judge_collapse, posterior, covariance, jacobian, noise, gain):
+            return IMPRECISE
+    report_gain(record, gain)
     return commit(mean, covariance, corrected, posterior)

@@ -1,25 +1,24 @@
-"""What the Kalman filters share: a mean and a spread, stepped by two routines.
-
-    predict(method, model, mean, spread, u, t, dt, cross) -> status
-    update(method, model, mean, spread, z, u, t, record) -> status
-
-The spread is the covariance or its factor. `cross` receives the covariance of the new state with
-the old, for smoothers. A routine changes mean and spread only if it succeeds.
-"""
+"""What the Kalman filters share: a mean and a spread, stepped by a `Method`."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kf_estimator.core.arrays import NO_MATRIX, Array, Indices
-from kf_estimator.core.filters.base import DONE, NOT_FINITE, Filter, as_sequence
-from kf_estimator.core.filters.smoothing import smooth_backward
-from kf_estimator.core.linalg import add_gram, all_finite, assign, assign_matrix, fill, symmetrize
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
+from kf_estimator.core.arrays import EMPTY, NO_MATRIX, Array, Indices
+from kf_estimator.core.errors import FilterError
+from kf_estimator.core.filters import smoothing
+from kf_estimator.core.filters.base import DONE, Filter
+from kf_estimator.core.filters.bounding import bounded
+from kf_estimator.core.filters.method import Method, store_covariance
+from kf_estimator.core.filters.precision import judge_collapse
+from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
+from kf_estimator.core.filters.smoothing import Steps
+from kf_estimator.core.linalg import assign, assign_matrix, fill
+from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.native import (
     Matrix,
@@ -33,29 +32,30 @@ from kf_estimator.core.native import (
     kernel,
     routine,
 )
-from kf_estimator.core.results import Trajectory
+from kf_estimator.core.results import INNOVATION, WEIGHT, Trajectory
 
 AnyGaussian = TypeVar("AnyGaussian", bound="GaussianFilter")
 
 
-class Method(Struct):
-    """A Kalman filter's two routines, and the settings that they read."""
+class _Sensor(Struct):
+    """One sensor of a sequence, and its columns in the values and in the records."""
 
-    predict: int
-    update: int
-    is_factored: int
+    model: NativeModel
+    noises: Matrix  # each row's own, or none
+    first_value: int
+    last_value: int
+    first_record: int
+    last_record: int
 
-    iterations: int
-    curvature: int  # the routine for second-order terms
-    nominal: Matrix
-    nominal_times: Vector
 
-    transform: int  # the routine for the unscented transform
-    alpha: float
-    beta: float
-    kappa: float  # NaN for 3 - n
-    simplex_weight: float  # of the centre; negative for symmetric points
-    centred: int
+class _Kernels:
+    """The machine code of a step, at hand, and found again after pickling."""
+
+    def __init__(self) -> None:
+        self.predict, self.update = direct(_predict), direct(_update)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kernels, ()
 
 
 class GaussianFilter(Filter):
@@ -70,15 +70,37 @@ class GaussianFilter(Filter):
         time: float,
     ) -> None:
         super().__init__(process, time)
-        self.method = method
-        self._kernels = direct(_predict), direct(_update)
-        self.cross_covariance = NO_MATRIX
-        """Give this an n×n array to have each prediction write Cov(new state, old state) to it."""
-        self._mean, self._spread = np.empty(self.space.size), np.empty((self.space.dimension,) * 2)
+        size, dimension = self._space.size, self._space.dimension
+        if process.is_guarded:
+            method = method.replace(judge_collapse=judge_collapse)
+        self._method = bounded(method) if len(self._space.bounds) else method
+        self._belief = size, dimension, size + dimension**2, "is_factored" in vars(method)
+        self._cross, self._kernels = NO_MATRIX, _Kernels()
+        self._mean, self._spread = np.empty(size), np.empty((dimension, dimension))
         self.reset(mean, covariance)
 
+    @property
+    def method(self) -> Method:
+        return self._method
+
+    @property
+    def cross_covariance(self) -> Array:
+        """Assign it an (n, n) array to have each prediction write Cov(new, old state) there."""
+        return self._cross
+
+    @cross_covariance.setter
+    def cross_covariance(self, array: Array) -> None:
+        is_floats = isinstance(array, np.ndarray) and array.dtype == float and array.flags.carray
+        if not (is_floats and array.shape in (self._spread.shape, NO_MATRIX.shape)):
+            raise ValueError(f"cross_covariance takes an array like np.zeros({self._spread.shape})")
+        self._cross = array
+
     def keep_in(self, mean: Array, spread: Array) -> None:
-        """Move the belief into these arrays, where compiled code may step it by the `method`."""
+        # Moves the belief into these arrays, where compiled code may step it by the `method`.
+        if (mean.shape, spread.shape) != (self._mean.shape, self._spread.shape) or not all(
+            each.dtype == float and each.flags.carray for each in (mean, spread)
+        ):
+            raise ValueError("keep_in takes arrays of floats like the mean and the covariance")
         mean[:], spread[:] = self._mean, self._spread
         self._mean, self._spread = mean, spread
 
@@ -88,14 +110,16 @@ class GaussianFilter(Filter):
     def set_moments(self, mean: Array, covariance: Array) -> None:
         self._mean[:], self._spread[:] = mean, covariance
 
+    def _move_to(self, mean: Array) -> None:
+        self._mean[:] = mean
+
     def copy(self: AnyGaussian) -> AnyGaussian:
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
-        twin._mean, twin._spread = self._mean.copy(), self._spread.copy()
-        twin.cross_covariance = NO_MATRIX
+        twin._mean, twin._spread, twin._cross = self._mean.copy(), self._spread.copy(), NO_MATRIX
         return twin
 
-    def restart(self, stored: Indices, values: Array, coordinates: Indices, block: Array) -> None:
+    def _restart(self, stored: Indices, values: Array, coordinates: Indices, block: Array) -> None:
         address = self.restart_routine().address
         direct(_restart)(address, self._mean, self._spread, stored, values, coordinates, block)
 
@@ -104,111 +128,148 @@ class GaussianFilter(Filter):
         return _restart_covariance
 
     def _predict(self, dt: float, u: Array) -> int:
-        process = self.process
-        model, cross = process.native(process.domain), self.cross_covariance
-        return self._kernels[0](
-            self.method, model, self._mean, self._spread, u, self.time, dt, cross
+        process = self._process
+        model = process.native(process.domain)
+        return self._kernels.predict(
+            self._method.address,
+            model.address,
+            self._mean,
+            self._spread,
+            u,
+            self._time,
+            dt,
+            self._cross,
         )
 
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
-        native = model.native(self.process.domain)
-        return self._kernels[1](
-            self.method, native, self._mean, self._spread, z, u, self.time, record
+        native = model.native(self._process.domain)
+        return self._kernels.update(
+            self._method.address, native.address, self._mean, self._spread, z, u, self._time, record
         )
 
-    def run(
-        self,
-        model: MeasurementModel,
-        measurements: ArrayLike,
-        *,
-        dt: ArrayLike = 1.0,
-        inputs: ArrayLike | None = None,
-        predict_first: bool = True,
-    ) -> Trajectory:
-        sequence = as_sequence(model, measurements, dt, inputs)
-        return self._run(model, sequence, predict_first, kept=0)[0]
+    def _run_rows(self, rows: Rows, keep_predictions: bool) -> Trajectory:
+        result, _, after = self._filter_rows(rows, keep_predictions, keeps_steps=False)
+        self._become(after)
+        return result
 
     def smooth(
         self,
-        model: MeasurementModel,
-        measurements: ArrayLike,
+        model: Sensors,
+        measurements: Any,
         *,
-        dt: ArrayLike = 1.0,
+        dt: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         predict_first: bool = True,
+        noise: Any = None,
+        lag: int | None = None,
     ) -> Trajectory:
-        """As `run`, but each estimate uses all the measurements (Rauch-Tung-Striebel)."""
-        sequence = as_sequence(model, measurements, dt, inputs)
-        return self.smooth_sequence(model, sequence, predict_first)[0]
+        """As `run`, but each estimate uses the later measurements too (Rauch-Tung-Striebel).
 
-    def smooth_sequence(
-        self, model: MeasurementModel, sequence: tuple[Array, Array, Array], predict_first: bool
-    ) -> tuple[Trajectory, Array, Array]:
-        """Smooth checked rows, and return the smoothed mean and covariance of the prior too."""
+        With a `lag`, it uses those of so many later rows, and else all.
+        """
+        rows = as_rows(self._process, model, measurements, dt, inputs, predict_first, noise)
+        if lag is None:
+            return self.smooth_rows(rows)[0]
+        lag = smoothing.as_lag(lag)
+        result, steps, after = self._filter_rows(rows, True, keeps_steps=True)
+        smoothing.smooth_with_lag(self._space, steps, result.means, result.covariances, lag)
+        self._become(after)
+        return result
+
+    def smooth_rows(self, rows: Rows) -> tuple[Trajectory, Array, Array]:
+        # Smooths checked rows, and returns the smoothed mean and covariance of the prior too.
         prior = self.moments()
-        result, predicted, spreads, lag_one = self._run(
-            model, sequence, predict_first, len(sequence[0])
-        )
-        predictions = predicted, spreads, lag_one  # the pass turns cross-covariances into the last
-        estimates = (result.means, result.covariances)
-        smooth_backward(self.space.layout, *prior, *estimates, *predictions, predict_first)
+        result, steps, after = self._filter_rows(rows, True, keeps_steps=True)
+        estimates = result.means, result.covariances
+        lag_one = smoothing.smooth_all(self._space, steps, *prior, *estimates, rows.predict_first)
+        self._become(after)
         return dataclasses.replace(result, lag_one_covariances=lag_one), *prior
 
-    def _run(
-        self,
-        model: MeasurementModel,
-        sequence: tuple[Array, Array, Array],
-        predict_first: bool,
-        kept: int,
-    ) -> tuple[Trajectory, Array, Array, Array]:
-        values, steps, inputs = sequence
-        domain, size = self.process.domain, self.space.dimension
-        result = self._blank_trajectory(model, len(values))
-        if len(steps) and not predict_first:
-            steps = np.concatenate([[0.0], steps[1:]])
-        times = np.cumsum(np.concatenate([[self.time], steps]))
-        result.times[:] = times[1:]
-        predictions = (
-            np.empty((kept, self.space.size)),
-            np.empty((kept, size, size)),
-            np.zeros((kept, size, size)),
+    def predict_for_smoothing(self, dt: float | None, u: ArrayLike | None) -> Steps:
+        # As `predict`, and returns what a smoother needs to go back over the step.
+        before, cross = self.copy(), self._cross
+        self._cross = own = np.zeros(self._spread.shape)
+        try:
+            self.predict(dt, u)
+        finally:
+            self._cross = cross
+        cross[:] = own[: len(cross), : len(cross)]
+        mean, covariance = self.moments()
+        steps = Steps(
+            *(each[None] for each in (before._mean, before._spread, own, mean, covariance))
         )
-        mean, spread = self._mean.copy(), self._spread.copy()
-        models = self.method, self.process.native(domain), model.native(domain)
-        given = mean, spread, values, inputs, times, steps, predict_first, NO_MATRIX
-        outputs = result.means, result.covariances, result.records, *predictions
-        arguments: tuple[Any, ...] = *models, *given, *outputs
-        row, is_update, status = _run(*arguments)
+        inputs = (EMPTY if u is None else np.array(u, float)).reshape(1, -1)
+        step = self._process.default_step if dt is None else dt
+        return self._linked(steps, inputs, np.array([before._time]), np.array([step], float), 0)
+
+    def _linked(self, steps: Steps, inputs: Array, times: Array, dts: Array, first: int) -> Steps:
+        """Turn spreads and cross-covariances into what `Steps` holds, from the first row on."""
+        smoothing.find_gains(steps.gains, steps.offsets, first)
+        return steps
+
+    def _become(self, other: GaussianFilter) -> None:
+        self._mean[:], self._spread[:], self._time = other._mean, other._spread, other._time
+
+    def _filter_rows(
+        self: AnyGaussian, rows: Rows, keep_predictions: bool, *, keeps_steps: bool
+    ) -> tuple[Trajectory, Steps, AnyGaussian]:
+        """Run a copy of the filter, and return it too."""
+        after, domain, first = self.copy(), self._process.domain, int(not rows.predict_first)
+        result = self._blank_trajectory(rows, keep_predictions)
+        dts = rows.steps.copy()
+        dts[:first] = 0.0
+        times = np.cumsum(np.concatenate([[self._time], dts]))
+        result.times[:] = times[1:]
+        no_means, no_matrices = result.means[:0], result.covariances[:0]
+        kept = result.means if keeps_steps else no_means
+        matrices = (len(kept), *self._spread.shape)
+        steps = Steps(
+            np.empty(kept.shape),
+            np.empty(matrices),
+            np.zeros(matrices),
+            no_means if result.predicted_means is None else result.predicted_means,
+            no_matrices if result.predicted_covariances is None else result.predicted_covariances,
+        )
+        # One that takes each row's noise gets an array of its own to hold it.
+        models = [
+            model if noises is None else model.with_checked_noise(np.eye(len(model.noise)))
+            for model, noises in zip(rows.models, rows.noises, strict=True)
+        ]
+        sensors = [
+            _Sensor(
+                model=model.native(domain),
+                noises=NO_MATRIX if noises is None else noises.reshape(-1, model.noise.size),
+                first_value=columns.start,
+                last_value=columns.stop,
+                first_record=places.start,
+                last_record=places.stop,
+            )
+            for model, noises, (columns, places) in zip(
+                models, rows.noises, rows.spans(), strict=True
+            )
+        ]
+        addresses, process = np.array([each.address for each in sensors]), self._process
+        arguments: tuple[Any, ...] = (
+            *(self._method, process.native(domain), addresses, after._mean, after._spread),
+            *(rows.values, rows.inputs, times, dts, first, NO_MATRIX),
+            *(result.means, result.covariances, result.records, *steps),
+        )
+        row, sensor, status = _run(*arguments)
         if status:
-            failed = self.copy()
-            failed._mean, failed._spread, failed.time = mean, spread, times[row + is_update]
-            try:
-                culprit, dt = (model, 0.0) if is_update else (self.process, steps[row])
-                failed._fail(status, culprit, inputs[row], dt)
-            except RuntimeError as error:
-                error.args = (f"at row {row}: {error}",)
-                raise
-        self._mean, self._spread, self.time = mean, spread, float(times[-1])
-        return result, *predictions
+            after._time = times[row + (sensor >= 0)]
+            culprit, dt = (models[sensor], 0.0) if sensor >= 0 else (process, dts[row])
+            after._fail_at(row, status, culprit, rows.inputs[row], dt)
+        after._time = float(times[-1])
+        if keeps_steps:
+            steps = self._linked(steps, rows.inputs, times, dts, first)
+        return result, steps, after
 
-
-@inner
-def commit(mean: Vector, spread: Matrix, new_mean: Vector, new_spread: Matrix) -> int:
-    if not (all_finite(new_mean) and all_finite(flat(new_spread))):
-        return NOT_FINITE
-    assign(mean, new_mean)
-    assign_matrix(spread, new_spread)
-    return DONE
-
-
-@inner
-def settle(posterior: Matrix, prior: Matrix, resolution: float) -> None:
-    """Symmetrize, and make exact the zero variance that an exact measurement leaves."""
-    symmetrize(posterior)
-    for i in range(len(prior)):
-        if -1e-9 * prior[i, i] <= posterior[i, i] <= resolution * prior[i, i]:
-            for j in range(len(prior)):
-                posterior[i, j] = posterior[j, i] = 0.0
+    def _fail_at(self, row: int, status: int, model: BaseModel, u: Array, dt: float) -> NoReturn:
+        try:
+            self._fail(status, model, u, dt)
+        except FilterError as error:
+            error.args = (f"at row {row}: {error}",)
+            raise
 
 
 @inner
@@ -258,8 +319,8 @@ def _restart(
 
 @kernel
 def _predict(
-    method: Method,
-    model: NativeModel,
+    method_at: int,
+    model_at: int,
     mean: Vector,
     spread: Matrix,
     u: Vector,
@@ -267,71 +328,87 @@ def _predict(
     dt: float,
     cross: Matrix,
 ) -> int:
+    method, model = Method(method_at), NativeModel(model_at)  # quicker to pass than structs
     return int(call(method.predict, method, model, mean, spread, u, t, dt, cross))
 
 
 @kernel
 def _update(
-    method: Method,
-    model: NativeModel,
+    method_at: int,
+    model_at: int,
     mean: Vector,
     spread: Matrix,
     z: Vector,
     u: Vector,
     t: float,
-    record: Vector,
+    numbers: Vector,
 ) -> int:
-    return int(call(method.update, method, model, mean, spread, z, u, t, record))
+    """`numbers` receive the record, the gain and, at their end, the belief before the update."""
+    method, model = Method(method_at), NativeModel(model_at)
+    end = len(numbers) - len(mean) - spread.size
+    assign(numbers[end:], mean)
+    assign(numbers[end + len(mean) :], flat(spread))
+    return int(call(method.update, method, model, mean, spread, z, u, t, numbers[:end]))
 
 
 @inner
-def store_covariance(method: Method, covariance: Matrix, spread: Matrix) -> None:
-    if method.is_factored:
-        fill(flat(covariance), 0.0)
-        add_gram(covariance, 1.0, spread, spread)
-    else:
-        assign_matrix(covariance, spread)
+def _is_silent(z: Vector) -> bool:
+    count = 0
+    for value in z:
+        count += value == value
+    return count == 0
 
 
 @kernel
 def _run(
     method: Method,
     process: NativeModel,
-    model: NativeModel,
+    sensors: Indices,
     mean: Vector,
     spread: Matrix,
     values: Matrix,
     inputs: Matrix,
     times: Vector,
-    steps: Vector,
-    predict_first: bool,
+    dts: Vector,
+    first: int,
     no_cross: Matrix,
     means: Matrix,
     covariances: Array,
     records: Matrix,
+    earlier_means: Matrix,
+    earlier_spreads: Array,
+    crosses: Array,
     predicted_means: Matrix,
     predicted_covariances: Array,
-    crosses: Array,
 ) -> tuple[int, int, int]:
-    """Return the row that failed, whether in its update, and the status."""
-    keeps = len(crosses) > 0
+    """Return the row that failed, the sensor or else -1 for the process, and the status."""
     for k in range(len(values)):
-        u = inputs[k]
-        if k > 0 or predict_first:
-            cross = crosses[k] if keeps else no_cross
-            status = call(
-                method.predict, method, process, mean, spread, u, times[k], steps[k], cross
-            )
+        u, cross = inputs[k], no_cross
+        if len(crosses):
+            cross = crosses[k]
+            assign(earlier_means[k], mean)
+            assign_matrix(earlier_spreads[k], spread)
+        if k >= first:
+            status = call(method.predict, method, process, mean, spread, u, times[k], dts[k], cross)
             if status:
-                return k, 0, status
-        if keeps:
+                return k, -1, status
+        if len(predicted_means):
             assign(predicted_means[k], mean)
             store_covariance(method, predicted_covariances[k], spread)
-        status = call(
-            method.update, method, model, mean, spread, values[k], u, times[k + 1], records[k]
-        )
-        if status:
-            return k, 1, status
+        for number in range(len(sensors)):
+            sensor = _Sensor(sensors[number])
+            model, z = sensor.model, values[k][sensor.first_value : sensor.last_value]
+            record = records[k][sensor.first_record : sensor.last_record]
+            if len(sensors) > 1 and _is_silent(z):
+                fill(record, np.nan)
+                fill(record[:INNOVATION], 0.0)
+                record[WEIGHT] = 1.0
+                continue
+            if len(sensor.noises):
+                assign(flat(model.noise), sensor.noises[k])
+            status = call(method.update, method, model, mean, spread, z, u, times[k + 1], record)
+            if status:
+                return k, number, status
         assign(means[k], mean)
         store_covariance(method, covariances[k], spread)
     return 0, 0, DONE

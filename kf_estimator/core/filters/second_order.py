@@ -6,14 +6,17 @@ are ½ tr Dᵢ and ½ Σ Dᵢ∘Dⱼ, and Dᵢ is a second derivative along the 
 
 from __future__ import annotations
 
+import math
+
 from kf_estimator.core.linalg import add_congruence, add_scaled, assign, cholesky, dot, fill
 from kf_estimator.core.models.evaluation import NativeModel, evaluate
 from kf_estimator.core.native import Matrix, Vector, call, flat, inner, routine, scratch
-from kf_estimator.core.spaces import minus, plus
+from kf_estimator.core.spaces import minus, plus, stored_place
 
 MAX_SECOND_ORDER_STATES = 48  # the Hessians are on the stack
 
 _STEP = 1e-2  # in sigmas
+_LONGEST_STEP = 0.1  # where there are angles, which a longer one might wrap
 
 
 @inner
@@ -48,19 +51,30 @@ def _from_differences(
     size = len(factor)
     corners = scratch((4, len(mean) + model.noise_arguments))
     images, step, change = scratch((4, len(value))), scratch(size), scratch(len(terms))
+    has_angles = len(model.state_layout) + len(model.output_layout) > 0
+    shares, largest, total = scratch(size), scratch(len(terms)), scratch(len(terms))
+    for a in range(size):
+        length = math.sqrt(dot(factor[a], factor[a])) if has_angles else 0.0
+        shares[a] = _LONGEST_STEP / length if _STEP * length > _LONGEST_STEP else _STEP
     for a in range(size):
         for b in range(a + 1):
             for corner in range(4):
                 fill(step, 0.0)
-                add_scaled(step, _STEP if corner < 2 else -_STEP, factor[a])
-                add_scaled(step, _STEP if corner % 2 == 0 else -_STEP, factor[b])
+                add_scaled(step, shares[a] if corner < 2 else -shares[a], factor[a])
+                add_scaled(step, shares[b] if corner % 2 == 0 else -shares[b], factor[b])
                 plus(corners[corner], model.state_layout, mean, step)
             evaluate(model, corners, u, t, dt, images)
+            fill(total, 0.0)
+            fill(largest, 0.0)
             for corner in range(4):
                 minus(change, model.output_layout, images[corner], value)
-                scale = (1.0 if corner in (0, 3) else -1.0) / (4 * _STEP * _STEP)
+                add_scaled(total, 1.0 if corner in (0, 3) else -1.0, change)
                 for i in range(len(terms)):
-                    terms[i, a * size + b] += scale * change[i]
+                    size_of_value = abs(value[stored_place(model.output_layout, i)])
+                    largest[i] = max(largest[i], abs(change[i]) + size_of_value + has_angles)
+            for i in range(len(terms)):
+                if not abs(total[i]) <= 4e-15 * largest[i]:  # else it is rounding, soon magnified
+                    terms[i, a * size + b] = total[i] / (4 * shares[a] * shares[b])
             for i in range(len(terms)):
                 terms[i, b * size + a] = terms[i, a * size + b]
 

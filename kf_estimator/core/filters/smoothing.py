@@ -2,11 +2,26 @@
 
 from __future__ import annotations
 
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
 from kf_estimator.core.arrays import Array, Indices
+from kf_estimator.core.errors import FilterError
+from kf_estimator.core.filters.base import TOO_VAGUE
+from kf_estimator.core.filters.bounding import project_each
+from kf_estimator.core.filters.precision import (
+    COLLAPSE,
+    FACTOR_RESOLUTION,
+    RESOLUTION,
+    make_certain,
+)
 from kf_estimator.core.linalg import (
     add_gram,
     add_product,
     add_scaled,
+    assign,
     assign_matrix,
     cholesky,
     fill,
@@ -14,7 +29,63 @@ from kf_estimator.core.linalg import (
     symmetrize,
 )
 from kf_estimator.core.native import Matrix, Vector, as_row, flat, inner, kernel, scratch
-from kf_estimator.core.spaces import minus, plus
+from kf_estimator.core.spaces import Space, minus, plus
+
+
+class Steps(NamedTuple):
+    """Row k leads back over prediction k, from a smoothed state (x', P') to the one before it.
+
+    x = mean + L (x' − predicted) and P = base + L (P' − offset) Lᵀ, where `gains` holds Lᵀ. Base
+    and offset are the covariances before and after the prediction. A square-root filter gives
+    their difference as the base, and no offset, so that nothing cancels.
+    """
+
+    means: Array
+    bases: Array
+    gains: Array
+    predicted: Array
+    offsets: Array
+
+
+def as_lag(lag: Any) -> int:
+    if not isinstance(lag, numbers.Integral) or lag < 0:
+        raise ValueError(f"the lag is a whole number of steps, not {lag!r}")
+    return min(int(lag), 2**62)
+
+
+def smooth_all(
+    space: Space,
+    steps: Steps,
+    prior_mean: Array,
+    prior_covariance: Array,
+    means: Array,
+    covariances: Array,
+    smooths_prior: bool,
+) -> Array:
+    """Smooth in place, and return the lag-one covariances, for which the gains are used up."""
+    estimates = prior_mean, prior_covariance, means, covariances
+    _finish(space, _smooth_all(space.layout, *steps, *estimates, smooths_prior), means, covariances)
+    return steps.gains
+
+
+def smooth_with_lag(space: Space, steps: Steps, means: Array, covariances: Array, lag: int) -> None:
+    """Smooth each row in place by so many later ones."""
+    _finish(
+        space, _smooth_with_lag(space.layout, *steps, means, covariances, lag), means, covariances
+    )
+
+
+def smooth_to_start(space: Space, steps: Steps, mean: Array, covariance: Array) -> None:
+    """Carry the estimate after the last step back to before the first, in place."""
+    is_sound = _go_back(space.layout, *steps, mean, covariance, len(steps.means) - 1, 0)
+    _finish(space, is_sound, mean[None], covariance[None])
+
+
+def _finish(space: Space, is_sound: bool, means: Array, covariances: Array) -> None:
+    if not (is_sound and np.isfinite(means).all()):
+        raise FilterError(f"in smoothing, {TOO_VAGUE}")
+    if len(space.bounds):
+        project_each(space.layout, space.bounds, means, covariances)
 
 
 @inner
@@ -52,29 +123,107 @@ def smooth_step(
 
 
 @kernel
-def smooth_backward(
+def find_gains(crosses: Array, predicted_covariances: Array, first: int) -> None:
+    """Turn cross-covariances into gains."""
+    for k in range(first, len(crosses)):
+        smoother_gain(crosses[k], predicted_covariances[k], crosses[k])
+
+
+@inner
+def _has_digits(
+    smoothed: Matrix, base: Matrix, gain: Matrix, offset: Matrix, later: Matrix
+) -> bool:
+    """Say whether each variance is more than the rounding of what cancelled to give it."""
+    for i in range(len(base)):
+        if smoothed[i, i] < COLLAPSE * base[i, i] and base[i, i] > 0.0:
+            terms, carried, carried_terms = base[i, i], 0.0, 0.0
+            for j in range(len(base)):
+                terms += gain[j, i] ** 2 * offset[j, j]
+                carried_terms += gain[j, i] ** 2 * later[j, j]
+                for k in range(len(base)):
+                    carried += gain[j, i] * later[j, k] * gain[k, i]
+            if smoothed[i, i] < RESOLUTION * terms:
+                # An exact measurement leaves nothing to carry back, and the variance truly zero.
+                if carried > max(RESOLUTION * carried_terms, FACTOR_RESOLUTION * base[i, i]):
+                    return False
+                make_certain(smoothed, i)
+    return True
+
+
+@kernel
+def _go_back(
     layout: Indices,
+    means: Matrix,
+    bases: Array,
+    gains: Array,
+    predicted: Matrix,
+    offsets: Array,
+    mean: Vector,
+    covariance: Matrix,
+    last: int,
+    first: int,
+) -> bool:
+    """Carry an estimate back over the steps from the last to the first, in place."""
+    later_mean, later = scratch(len(mean)), scratch(covariance.shape)
+    for k in range(last, first - 1, -1):
+        assign(later_mean, mean)
+        assign_matrix(later, covariance)
+        assign(mean, means[k])
+        assign_matrix(covariance, bases[k])
+        smooth_step(layout, mean, covariance, gains[k], predicted[k], offsets[k], later_mean, later)
+        if not _has_digits(covariance, bases[k], gains[k], offsets[k], later):
+            return False
+    return True
+
+
+@kernel
+def _smooth_all(
+    layout: Indices,
+    earlier_means: Matrix,
+    bases: Array,
+    gains: Array,
+    predicted: Matrix,
+    offsets: Array,
     prior_mean: Vector,
     prior_covariance: Matrix,
     means: Matrix,
     covariances: Array,
-    predicted_means: Matrix,
-    predicted_covariances: Array,
-    crosses: Array,
     smooths_prior: bool,
-) -> None:
-    """Smooth in place; `crosses` become the lag-one covariances."""
+) -> bool:
     gain = scratch(prior_covariance.shape)
     for k in range(len(means) - 1, -1 if smooths_prior else 0, -1):
         mean = means[k - 1] if k > 0 else prior_mean
-        covariance = covariances[k - 1] if k > 0 else prior_covariance
-        predicted = predicted_covariances[k]
-        smoother_gain(gain, predicted, crosses[k])
-        smooth_step(
-            layout, mean, covariance, gain, predicted_means[k], predicted, means[k], covariances[k]
-        )
-        fill(flat(crosses[k]), 0.0)
-        add_product(crosses[k], 1.0, covariances[k], gain)
+        covariance, later = covariances[k - 1] if k > 0 else prior_covariance, covariances[k]
+        assign_matrix(covariance, bases[k])
+        assign_matrix(gain, gains[k])
+        smooth_step(layout, mean, covariance, gain, predicted[k], offsets[k], means[k], later)
+        if not _has_digits(covariance, bases[k], gain, offsets[k], later):
+            return False
+        fill(flat(gains[k]), 0.0)
+        add_product(gains[k], 1.0, later, gain)
+    return True
+
+
+@kernel
+def _smooth_with_lag(
+    layout: Indices,
+    earlier_means: Matrix,
+    bases: Array,
+    gains: Array,
+    predicted: Matrix,
+    offsets: Array,
+    means: Matrix,
+    covariances: Array,
+    lag: int,
+) -> bool:
+    steps = earlier_means, bases, gains, predicted, offsets
+    for k in range(len(means)):
+        last = min(k + lag, len(means) - 1)
+        assign(means[k], means[last])
+        assign_matrix(covariances[k], covariances[last])
+        if not _go_back(layout, *steps, means[k], covariances[k], last, k + 1):
+            return False
+    return True
 
 
 @kernel

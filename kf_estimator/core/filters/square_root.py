@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
+
+import numpy as np
 
 from kf_estimator.core.arrays import Array, Indices
-from kf_estimator.core.filters.base import DONE, INDEFINITE, NOT_FINITE
-from kf_estimator.core.filters.gaussian import Method, commit, restart_one
+from kf_estimator.core.assignment import given_out
+from kf_estimator.core.filters.base import DONE, IMPRECISE, INDEFINITE, NOT_FINITE
+from kf_estimator.core.filters.gaussian import restart_one
 from kf_estimator.core.filters.innovation import factor_present, judge, zero_missing
+from kf_estimator.core.filters.method import Method, commit, report_gain
+from kf_estimator.core.filters.precision import FACTOR_RESOLUTION, is_singular
 from kf_estimator.core.filters.sigma_points import point_count, propagate
+from kf_estimator.core.filters.smoothing import Steps
 from kf_estimator.core.filters.unscented import UnscentedKalmanFilter
 from kf_estimator.core.linalg import (
     add_gram,
@@ -19,25 +26,29 @@ from kf_estimator.core.linalg import (
     dot,
     fill,
     square_root,
+    substitute_back,
     whiten,
 )
 from kf_estimator.core.models.evaluation import NativeModel, additive_noise
-from kf_estimator.core.native import Matrix, Routine, Vector, flat, inner, routine, scratch
-from kf_estimator.core.results import NIS
+from kf_estimator.core.native import Matrix, Routine, Vector, flat, inner, kernel, routine, scratch
+from kf_estimator.core.results import INNOVATION, NIS
 from kf_estimator.core.spaces import minus, plus
 
 
 class SquareRootUnscentedKalmanFilter(UnscentedKalmanFilter):
-    """The UKF on a Cholesky factor, which bears the square of the UKF's condition number."""
+    """The UKF on a Cholesky factor, which bears the square of the UKF's condition number.
+
+    It smooths on factors too, so it is the filter for very vague priors.
+    """
 
     @staticmethod
-    def _routines() -> dict[str, int]:
-        return {"predict": _predict.address, "update": _update.address, "is_factored": True}
+    def _routines() -> dict[str, Any]:
+        return {"predict": _predict, "update": _update, "is_factored": True}
 
     @property
     def factor(self) -> Array:
-        """The upper triangular U of the covariance UᵀU."""
-        return self._spread.copy()
+        """A copy of the upper triangular U (n, n) of the covariance UᵀU."""
+        return given_out(self._spread.copy())
 
     def moments(self) -> tuple[Array, Array]:
         return self._mean.copy(), self._spread.T @ self._spread
@@ -48,6 +59,11 @@ class SquareRootUnscentedKalmanFilter(UnscentedKalmanFilter):
     @staticmethod
     def restart_routine() -> Routine:
         return _restart_factor
+
+    def _linked(self, steps: Steps, inputs: Array, times: Array, dts: Array, first: int) -> Steps:
+        process, given = self.process.native(self.process.domain), (inputs, times, dts, first)
+        _condition_each(self.method, process, steps.means, steps.bases, steps.gains, *given)
+        return steps._replace(offsets=np.zeros(steps.offsets.shape))
 
 
 @routine
@@ -174,7 +190,7 @@ def _update(
     Then A is the innovation's factor, the correction is Bᵀ A⁻ᵀ ν, and C is the posterior factor:
     nothing is subtracted.
     """
-    states, size = len(factor), int(math.sqrt(len(record) - 4))
+    states, size = len(factor), len(model.gates) - 1
     count = point_count(method, model, states)
     expected, before, after = scratch(len(z)), scratch((count, states)), scratch((count, size))
     weight, centre_weight = propagate(
@@ -193,6 +209,8 @@ def _update(
         assign(deviations[k, size:], before[k])
     if not _factor_points(joint, deviations, weight, centre_weight, noise_factor):
         return INDEFINITE
+    if method.judge_collapse and _is_lost(joint, size) and not is_singular(noise):
+        return IMPRECISE
 
     add_gram(noise, weight, after[1:], after[1:])  # now S, for the record alone
     add_gram(noise, centre_weight, after[:1], after[:1])
@@ -215,4 +233,87 @@ def _update(
     for i in range(states):
         assign(posterior[i], joint[size + i, size:])
     plus(corrected, model.state_layout, mean, step)
+    if len(record) > INNOVATION + size + size * size:
+        gain = scratch((size, states))
+        _regress(gain, joint)
+        report_gain(record, gain)
     return commit(mean, factor, corrected, posterior)
+
+
+@inner
+def _is_lost(joint: Matrix, size: int) -> bool:
+    """Say whether a component's own variance, or what is left of a state's, is rounding."""
+    whole, left, count = scratch(len(joint)), scratch(len(joint)), 0
+    for i in range(len(joint)):
+        squares = whole if i < size else left
+        for j in range(len(joint)):
+            squares[j] += joint[i, j] ** 2
+    for j in range(len(joint)):
+        count += (joint[j, j] ** 2 if j < size else left[j]) < FACTOR_RESOLUTION * whole[j]
+    return count > 0
+
+
+@inner
+def _regress(gain: Matrix, joint: Matrix) -> None:
+    """Give the transposed gain A⁻¹ B of a joint factor [[A, B], [0, C]]."""
+    for i in range(len(gain)):
+        assign(gain[i], joint[i, len(gain) :])
+    substitute_back(gain, joint)
+
+
+@inner
+def _condition(
+    method: Method,
+    model: NativeModel,
+    mean: Vector,
+    factor: Matrix,
+    u: Vector,
+    t: float,
+    dt: float,
+    gain: Matrix,
+) -> None:
+    """Give the smoother's gain, and in place of the factor the covariance given the next state."""
+    states, count = len(factor), point_count(method, model, len(factor))
+    before, after, noise = scratch((count, states)), scratch((count, states)), scratch(factor.shape)
+    weight, centre_weight = propagate(
+        method,
+        model,
+        mean,
+        factor,
+        u,
+        t,
+        dt,
+        method.centred != 0,
+        scratch(len(mean)),
+        before,
+        after,
+    )
+    additive_noise(model, mean, u, t, dt, len(mean), noise)
+    noise_factor, deviations = scratch(factor.shape), scratch((count, 2 * states))
+    cholesky(noise_factor, noise)
+    for k in range(count):
+        assign(deviations[k], after[k])
+        assign(deviations[k, states:], before[k])
+    joint = scratch((2 * states, 2 * states))
+    _factor_points(joint, deviations, weight, centre_weight, noise_factor)
+    _regress(gain, joint)
+    for i in range(states):
+        assign(noise_factor[i], joint[states + i, states:])
+    fill(flat(factor), 0.0)
+    add_gram(factor, 1.0, noise_factor, noise_factor)
+
+
+@kernel
+def _condition_each(
+    method: Method,
+    model: NativeModel,
+    means: Matrix,
+    factors: Array,
+    gains: Array,
+    inputs: Matrix,
+    times: Vector,
+    dts: Vector,
+    first: int,
+) -> None:
+    for k in range(first, len(means)):
+        _condition(method, model, means[k], factors[k], inputs[k], times[k], dts[k], gains[k])

@@ -35,8 +35,9 @@ class Link(NamedTuple):
 class Augmentation:
     """Builds a larger system from a process and its prior.
 
-    Filter with `process`, `mean` and `covariance` when done. A method that takes a measurement
-    model returns the one to use in its place; other measurement models serve as they are.
+    `mean` (n,) and `covariance` (n, n) are the prior of the process's own states. Filter with
+    `process`, `mean` and `covariance` when done. A method that takes a measurement model returns
+    the one to use in its place; other measurement models serve as they are.
     """
 
     def __init__(self, process: ProcessModel, mean: ArrayLike, covariance: ArrayLike) -> None:
@@ -53,15 +54,20 @@ class Augmentation:
         walk: float = 0.0,
         correlation_time: float = math.inf,
         is_angle: bool = False,
+        bounds: tuple[float | None, float | None] | None = None,
     ) -> None:
         """Append a constant, a random walk (`walk` in sigmas per √s), or a Gauss-Markov error.
 
-        The last forgets its value over `correlation_time`, and keeps its spread at `sigma`.
+        The last forgets its value over `correlation_time` seconds, and keeps its spread at
+        `sigma`. `bounds` are its (low, high).
         """
         if not (sigma >= 0 and walk >= 0 and correlation_time > 0 and math.isfinite(value + sigma)):
             raise ValueError(f"{name} needs a finite value, sigma, walk >= 0 and a positive time")
         rate = 1 / correlation_time
-        self._append(Angle(name) if is_angle else Vector(name), [value], np.array([[sigma**2]]))
+        space = (Angle(name) if is_angle else Vector(name)).bounded(
+            {name: bounds} if bounds else {}
+        )
+        self._append(space, space.point(value, "the value"), np.array([[sigma**2]]))
         self.link(Link(name, name, rate=rate, diffusion=walk**2 + 2 * rate * sigma**2))
 
     def link(self, *links: Link) -> None:
@@ -72,14 +78,30 @@ class Augmentation:
         """Add a state, such as a bias, to one of a measurement's outputs."""
         return self._linked(model, [Link(output, state)])
 
-    def estimate_parameter(self, name: str, sigma: float, *, walk: float = 0.0) -> None:
-        """Make one of the process's `parameters` a state that starts at its given value."""
-        value = self.process.parameters[self.process.parameter_index(name)]
-        self.add_state(name, value, sigma, walk=walk)
-        self.process = self.read_parameter(self.process, name)
+    def estimate_parameter(
+        self,
+        name: str,
+        sigma: float,
+        *,
+        walk: float = 0.0,
+        bounds: tuple[float | None, float | None] | None = None,
+        of: BaseModel | None = None,
+    ) -> None:
+        """Make one of the process's `parameters`, or one `of` another model, a state.
+
+        It starts at its given value, and every model with a parameter of that name reads it.
+        """
+        owner = of or self.process
+        value = owner.parameters[owner.parameter_index(name)]
+        _require_own_function(owner, name)
+        self.add_state(name, value, sigma, walk=walk, bounds=bounds)
+        self.process.space.estimated |= {name}
+        if name in self.process.parameter_names:
+            self.process = self.read_parameter(self.process, name)
 
     def read_parameter(self, model: AnyModel, name: str) -> AnyModel:
         """Have a model take one of its `parameters` from the state of that name."""
+        _require_own_function(model, name)
         sources = model.parameter_sources.copy()
         sources[model.parameter_index(name)] = self.process.space.stored_index(name)
         return model.changed(parameter_sources=sources, is_linear=False)
@@ -216,6 +238,11 @@ class Augmentation:
         if any(0 <= row[0] - start < 4 for row in rows for start in rotations):
             raise ValueError("nothing can be added to a rotation: name the other states")
         return model.changed(links=np.vstack([model.links, *rows]))
+
+
+def _require_own_function(model: BaseModel, name: str) -> None:
+    if not model.has_own_function:
+        raise ValueError(f"{name} belongs to a built-in model, which cannot read it from a state")
 
 
 def _links(targets: Sequence[str], sources: Sequence[str], gains: Array) -> list[Link]:

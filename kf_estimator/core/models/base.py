@@ -9,26 +9,63 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Callable, KeysView, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kf_estimator.core.arrays import EMPTY, Array, as_covariance, as_vector, covariance_fault
+from kf_estimator.core.arrays import EMPTY, Array, Indices, as_covariance, as_vector, require_finite
+from kf_estimator.core.assignment import Refused
 from kf_estimator.core.consistency import nis_quantile
 from kf_estimator.core.errors import ModelError
+from kf_estimator.core.linalg import passes_as_covariance
+from kf_estimator.core.models import arguments, clocked, exponential, integration
 from kf_estimator.core.models.densities import Density, is_density
-from kf_estimator.core.models.evaluation import NativeModel, evaluate_many, linearize, linearize_at
+from kf_estimator.core.models.differences import differentiate
+from kf_estimator.core.models.evaluation import (
+    COLUMN,
+    DIFFUSION,
+    GAIN,
+    POWER,
+    RATE,
+    ROW,
+    SOURCE,
+    TARGET,
+    NativeModel,
+    additive_noise_at,
+    evaluate_many,
+    linearize,
+    linearize_at,
+)
 from kf_estimator.core.models.functions import Role, UserFunction
-from kf_estimator.core.models.integration import runge_kutta, runge_kutta_jacobian
 from kf_estimator.core.native import Routine, direct
-from kf_estimator.core.spaces import Space, Vector
+from kf_estimator.core.spaces import MAX_DIMENSION, Bounds, Space, Vector
 
+Domain = tuple[Space, Space]
+"""All states, and those that functions are given."""
 Function = Callable[..., Any] | Routine
 AnyModel = TypeVar("AnyModel", bound="BaseModel")
 
 _ROUTINE_FIELDS = ("function", "jacobian", "hessian", "noise_function")
+_MOST_SUBSTEPS = 1e8
+_FIXED = frozenset(
+    [
+        "space",
+        "domain",
+        "density",
+        "continuous",
+        "noise_per_second",
+        "period",
+        "is_additive",
+        "is_linear",
+        "links",
+        "parameter_names",
+        "parameter_sources",
+        "outlier_rule",
+    ]
+)
 
 
 def _read_noise(noise: Any, size: int | None) -> tuple[Array, Density | None]:
@@ -40,11 +77,12 @@ def _read_noise(noise: Any, size: int | None) -> tuple[Array, Density | None]:
         raise ValueError(
             f"the noise has mean {mean}: centre it, and add the mean in the model's function"
         )
+    covariance.flags.writeable = False  # writing to it could not change the distribution
     return covariance, density
 
 
 class BaseModel:
-    """What the two kinds of model share. Models do not change: `with_…` returns a new one."""
+    """What the two kinds of model share."""
 
     is_linear = False
     continuous = False
@@ -58,14 +96,14 @@ class BaseModel:
         parameters: Mapping[str, float] | ArrayLike,
         compiled: bool,
     ) -> None:
+        self.parameter_names = tuple(parameters) if isinstance(parameters, Mapping) else ()
+        values = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
+        self._parameters = as_vector(values, "parameters")
+        self.parameter_sources = np.full(len(self._parameters), -1)
         varies = (callable(noise) or isinstance(noise, Routine)) and not is_density(noise)
-        self._functions: dict[Role, UserFunction | Routine] = {
-            role: each if isinstance(each, Routine) else UserFunction(each, role, compiled=compiled)
-            for role, each in zip(Role, [*functions, noise if varies else None], strict=True)
-            if each is not None
-        }
+        self._functions = self._read_functions([*functions, noise if varies else None], compiled)
         main = self._functions[Role.FUNCTION]
-        self.is_additive = isinstance(main, Routine) or not main.takes("w")
+        self.is_additive = isinstance(main, Routine) or not main.takes(arguments.NOISE)
         if space is not None and not isinstance(space, Space):
             space = Vector(space) if isinstance(space, str) else Vector(*space)
         if varies:
@@ -73,49 +111,145 @@ class BaseModel:
                 raise ValueError("noise given as a function needs named components and no w or v")
             noise = 0.0
         size = space.dimension if space and self.is_additive else None
-        self.noise, self.density = _read_noise(noise, size)
-        self.space = self._own_space = space or Vector(len(self.noise))
-        self.parameter_names = tuple(parameters) if isinstance(parameters, Mapping) else ()
-        values = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
-        self.parameters = as_vector(values, "parameters")
-        self.parameter_sources = np.full(len(self.parameters), -1)
+        self._noise, self.density = _read_noise(noise, size)
+        self._noise.flags.writeable &= not varies
+        self.space = self._own_space = space or Vector(len(self._noise))
         self.links = np.zeros((0, 8))
         self._extras: dict[str, Any] = {}
+        self._forget_native()
+
+    def _read_functions(
+        self, given: Sequence[Function | None], compiled: bool
+    ) -> dict[Role, UserFunction | Routine]:
+        if given[Role.FUNCTION] is None:
+            raise TypeError("a model needs a function, not None")
+        has_parameters = len(self._parameters) > 0 and not self.is_linear
+        context = arguments.Context(isinstance(self, ProcessModel), has_parameters)
+        functions: dict[Role, UserFunction | Routine] = {}
+        for role, each in zip(Role, given, strict=True):
+            if isinstance(each, Routine):
+                functions[role], state_name = each, ""
+            elif each is not None:
+                functions[role] = made = UserFunction(each, role, context, compiled)
+                state_name = made.arguments.name_of(arguments.STATE)
+            if role == Role.FUNCTION:
+                context = context._replace(state_name=state_name)
+        return functions
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and "_native" in self.__dict__:
+            raise AttributeError(f"a model's {name} is fixed: build another model")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **self.__dict__,
+            "_native": None,
+            "_native_domain": None,
+            "_followed": (),
+            "_spares": [],
+        }
+
+    def _forget_native(self) -> None:
         self._native: NativeModel | None = None
-        self._native_domain: tuple[Space, Space] | None = None
+        self._native_domain: Domain | None = None
+        self._followed: tuple[UserFunction, ...] = ()
+        self._spares: list[Any] = []
+
+    @property
+    def noise(self) -> Array:
+        """The noise's covariance. It can be assigned a covariance or a distribution."""
+        return self._noise
+
+    @noise.setter
+    def noise(self, noise: Any) -> None:
+        self.__dict__.update(self.with_noise(noise).__dict__)
+
+    @property
+    def parameters(self) -> Array:
+        """The values of `p`. It can be assigned all of them, or a mapping with some."""
+        return self._parameters
+
+    @parameters.setter
+    def parameters(self, values: Mapping[str, float] | ArrayLike) -> None:
+        if isinstance(values, Mapping):
+            values = self.with_parameters(**values).parameters
+        self._parameters = as_vector(values, "parameters", len(self._parameters))
+        self._forget_native()
 
     @property
     def roles(self) -> KeysView[Role]:
         """Which of its functions the model was given."""
         return self._functions.keys()
 
+    @property
+    def has_own_function(self) -> bool:
+        """Whether its function is a user's, and not a built-in routine."""
+        return not isinstance(self._functions[Role.FUNCTION], Routine)
+
+    @property
+    def is_guarded(self) -> bool:
+        """False for the robots' models, whose policies keep priors within what filters bear."""
+        home = self._functions[Role.FUNCTION].__module__
+        return self.has_own_function or home.startswith(str(__package__))
+
     def changed(self: AnyModel, **attributes: Any) -> AnyModel:
         """Return a copy with other attributes, unchecked."""
+        for name in ("noise", "parameters"):
+            if name in attributes:
+                attributes[f"_{name}"] = attributes.pop(name)
         changed = object.__new__(type(self))
-        changed.__dict__.update(self.__dict__, _native=None, _native_domain=None, **attributes)
+        changed.__dict__.update(
+            self.__dict__, _native=None, _native_domain=None, _spares=[], **attributes
+        )
         return changed
 
     def with_noise(self: AnyModel, noise: Any) -> AnyModel:
-        """Return the same model with other noise, compiling nothing."""
-        return self.with_checked_noise(*_read_noise(noise, len(self.noise)))
+        """Return the same model with another covariance or distribution, compiling nothing."""
+        if callable(noise) and not is_density(noise):
+            raise ValueError("a noise function is given when the model is built")
+        return self.with_checked_noise(*_read_noise(noise, len(self._noise)))
 
     def with_checked_noise(
         self: AnyModel, noise: Array, density: Density | None = None
     ) -> AnyModel:
-        changed = self.changed(noise=noise, density=density)
+        changed = self.changed(_noise=noise, density=density)
         if Role.NOISE in self._functions:
-            changed._functions = {r: f for r, f in self._functions.items() if r != Role.NOISE}
-        elif self._native is not None:
-            changed._native = self._native.replace(noise=noise)
-            changed._native_domain = self._native_domain
+            kept = {r: f for r, f in self._functions.items() if r != Role.NOISE}
+            changed.__dict__["_functions"] = kept
+        elif self._native is not None and not self._native.__dict__.get("inner"):
+            native = self._native.replace(noise=noise)
+            changed.__dict__.update(_native=native, _native_domain=self._native_domain)
         return changed
 
+    def with_noise_adjusted(self: AnyModel, scales: Array, added: Array, floors: Array) -> AnyModel:
+        """Scale the noise's sigmas, add a covariance, and raise the variances to their floors."""
+        if not self.is_additive:
+            raise ValueError("the model takes its noise as an argument; set it there")
+        noise = self._noise * np.outer(scales, scales) + added
+        if isinstance(self._functions.get(Role.NOISE), UserFunction):
+            earlier = self._extras.get("noise_scales", 1.0)
+            rule = {"noise_scales": earlier * scales, "noise_floors": floors}
+            return self.changed(noise=noise, _extras={**self._extras, **rule})
+        if self.density is not None and scales.any():
+            raise ValueError(
+                "the model's noise is a distribution, which cannot be changed in part:"
+                " give a sigma for every component, or change it in the model"
+            )
+        noise = np.where(np.outer(scales, scales) == 0, added, noise)
+        np.fill_diagonal(noise, np.maximum(noise.diagonal(), floors))
+        return self.with_checked_noise(noise)
+
     def with_parameters(self: AnyModel, **values: float) -> AnyModel:
-        """Return the same model with other values of `p`, compiling nothing."""
-        parameters = self.parameters.copy()
+        """Return the same model with other values of `p`, by name, compiling nothing."""
+        parameters = self._parameters.copy()
         for name, value in values.items():
-            parameters[self.parameter_index(name)] = value
-        return self.changed(parameters=parameters)
+            index = self.parameter_index(name)
+            if self.parameter_sources[index] >= 0:
+                raise ValueError(f"{name} is being estimated: set it in the filter's mean")
+            parameters[index] = value
+        noise = self._noise.copy() if self._noise.flags.writeable else self._noise
+        return self.changed(parameters=require_finite(parameters, "parameters"), noise=noise)
 
     def without_jacobian(self: AnyModel) -> AnyModel:
         """Return the same model, differentiated numerically."""
@@ -137,105 +271,168 @@ class BaseModel:
         values = (rows if self.continuous else self._own_space.size,)
         return (values, (rows, columns), (rows, columns, columns), (rows, rows))[role]
 
-    def native(self, domain: tuple[Space, Space]) -> NativeModel:
+    def native(self, domain: Domain) -> NativeModel:
         """Return the model for compiled code, given a process's `domain`."""
-        if self._native is not None and self._native_domain is domain:
-            return self._native
+        if self._native is None or (
+            self._native_domain is not domain and self._native_domain != domain
+        ):
+            native = self._build_native(domain)
+            functions = (each for each in self._functions.values() if not isinstance(each, Routine))
+            followed = tuple(each for each in functions if each.watches)
+            self.__dict__.update(_native=native, _native_domain=domain, _followed=followed)
+            for function in followed:
+                function.follow()
+            return native
+        for function in self._followed:
+            for read, value in function.watches:
+                if read() is not value:
+                    function.follow()
+                    break
+        return self._native
+
+    def _sources_in(self, states: Space) -> Indices:
+        """Return where in the state each parameter is, or -1 if it is known."""
+        sources: Any = self.parameter_sources.copy()
+        for name in states.estimated.intersection(self.parameter_names):
+            sources[self.parameter_index(name)] = states.stored_index(name)
+        return sources
+
+    def _build_native(self, domain: Domain) -> NativeModel:
         states, visible = domain
-        addresses = dict.fromkeys(_ROUTINE_FIELDS, 0)
-        callbacks = [0] * len(Role)
+        sources, noise_arguments = (
+            self._sources_in(states),
+            len(self._noise) * (not self.is_additive),
+        )
+        if states.dimension + noise_arguments > 2 * MAX_DIMENSION:
+            raise ModelError(
+                f"{states.dimension} states and {noise_arguments} noise arguments are more than"
+                f" the {2 * MAX_DIMENSION} that fit: add the noise to the result instead"
+            )
+        reads = self._extras.get("reads", range(states.dimension))
+        places = (*sources.tolist(), *self.links[:, SOURCE].tolist())
+        if max(places, default=0) >= states.size or not set(reads) <= set(range(states.dimension)):
+            raise ModelError(
+                f"the model reads states beyond this filter's {states.dimension}: build the filter"
+                " from the Augmentation that made the model, after its last state was added"
+            )
+        addresses, callbacks = dict.fromkeys(_ROUTINE_FIELDS, 0), [0] * len(Role)
         for role, function in self._functions.items():
+            if role in (Role.JACOBIAN, Role.HESSIAN) and (sources >= 0).any():
+                continue  # given derivatives know nothing of unknown parameters
             if isinstance(function, Routine):
                 addresses[_ROUTINE_FIELDS[role]] = function.address
             else:
-                addresses[_ROUTINE_FIELDS[role]] = function.address(self._shape(role, visible))
-                callbacks[role] = function.callback
-        if (
-            self.parameter_sources >= 0
-        ).any():  # given derivatives know nothing of unknown parameters
-            addresses.update(jacobian=0, hessian=0)
-        if self.continuous:
-            given = addresses["jacobian"]
-            addresses.update(derivative=addresses["function"], derivative_jacobian=given)
-            addresses.update(
-                function=runge_kutta.address, jacobian=given and runge_kutta_jacobian.address
-            )
-        self._native_domain = domain
-        self._native = NativeModel(
+                bound = function.bind(self._shape(role, visible))
+                addresses[_ROUTINE_FIELDS[role]], callbacks[role] = bound
+        return NativeModel(
             **addresses,
-            **{"reads": np.arange(states.dimension), **self._extras},
-            linearize=linearize.address,
+            **{**self._extras, "reads": np.array(reads)},
+            linearize=linearize,
+            differentiate=differentiate if noise_arguments or not addresses["jacobian"] else 0,
             callbacks=callbacks,
-            parameters=self.parameters,
-            parameter_sources=self.parameter_sources,
+            parameters=self._parameters,
+            parameter_sources=sources,
             visible=visible.size,
             own=self._own_space.size,
             links=self.links,
             state_layout=states.layout,
             output_layout=self.space.layout,
-            noise=self.noise,
-            noise_arguments=0 if self.is_additive else len(self.noise),
+            bounds=states.bounds,
+            noise=self._noise,
+            noise_arguments=noise_arguments,
         )
-        return self._native
 
-    def check_at(
-        self, domain: tuple[Space, Space], x: Array, u: Array, t: float, dt: float
-    ) -> None:
+    def check_at(self, domain: Domain, x: Array, u: Array, t: float, dt: float) -> None:
         """Run the functions in Python, and raise a ModelError that names a faulty one."""
-        visible = domain[1]
-        p = np.where(self.parameter_sources >= 0, x[self.parameter_sources], self.parameters)
-        for role, function in self._functions.items():
-            if isinstance(function, Routine):
-                continue
-            error, function.last_error = function.last_error, None
-            if error is not None:
-                raise error
-            arguments = (x[: visible.size].copy(), u, t, dt, p, np.zeros(len(self.noise)))
-            result = function.checked(arguments, self._shape(role, visible))
-            if role == Role.NOISE and (fault := covariance_fault(result)):
-                raise ModelError(f"the noise from {function.name} {fault}")
+        functions = [each for each in self._functions.values() if not isinstance(each, Routine)]
+        errors = [each.last_error for each in functions if each.last_error is not None]
+        for each in functions:
+            each.last_error = None
+        if errors:
+            raise max(errors, key=lambda error: not isinstance(error, ModelError))
+        sources = self._sources_in(domain[0])
+        p = np.where(sources >= 0, x[sources], self._parameters)
+        for each in functions:
+            given = x[: domain[1].size], u, t, dt, p, np.zeros(len(self._noise))
+            each.checked(given, self._shape(each.role, domain[1]))
 
-    def evaluate(
-        self, domain: tuple[Space, Space], points: Array, u: Array, t: float, dt: float
-    ) -> Array:
+    def evaluate(self, domain: Domain, points: Array, u: Array, t: float, dt: float) -> Array:
         """Map rows of states, each followed by its noise if that is an argument."""
+        native, points = self.native(domain), np.ascontiguousarray(points, float)
+        if points.shape[1:] != (width := domain[0].size + native.noise_arguments,):
+            raise ValueError(f"the points must be rows of {width}, but have shape {points.shape}")
         images = np.empty((len(points), self.space.size))
-        evaluate_many(self.native(domain), points, u, t, float(dt), images)
+        direct(evaluate_many)(native, points, as_vector(u, "u"), t, dt, images)
         return images
 
+    def gaussian_noise(self, domain: Domain, x: Array, u: Array, t: float, dt: float) -> Array:
+        """Return the covariance of the Gaussian noise that is added to the result at x."""
+        native, noise = self.native(domain), np.zeros((self.space.dimension,) * 2)
+        if self.density is not None and self.is_additive:
+            native = native.replace(noise=noise.copy())
+        x, u = as_vector(x, "x", domain[0].size), as_vector(u, "u")
+        direct(additive_noise_at)(native, x, u, t, dt, self.space.size, noise)
+        return noise
+
     def linearize(
-        self,
-        domain: tuple[Space, Space],
-        x: Array,
-        u: Array = EMPTY,
-        t: float = 0.0,
-        dt: float = 0.0,
+        self, domain: Domain, x: Array, u: Array = EMPTY, t: float = 0.0, dt: float = 0.0
     ) -> tuple[Array, Array, Array]:
         """Return the value and Jacobian at x, and the noise as if added to the value."""
-        rows, columns = self.space.dimension, domain[0].dimension
-        result = np.empty(self.space.size), np.empty((rows, columns)), np.empty((rows, rows))
-        x, u, no_scale = (
-            np.ascontiguousarray(x),
-            np.ascontiguousarray(u),
-            np.zeros((columns, columns)),
-        )
-        direct(linearize_at)(self.native(domain), x, no_scale, u, t, dt, *result)
-        return result
+        return _linearized(self.native(domain), domain[0], self.space, x, u, t, dt)
+
+
+Refused("a model's settings are arguments of its constructor").refuse(
+    BaseModel,
+    *[
+        "function",
+        "jacobian",
+        "hessian",
+        "compiled",
+        "states",
+        "outputs",
+        "max_step",
+        "bounds",
+        "A",
+        "B",
+        "C",
+        "F",
+        "H",
+        "f",
+        "h",
+    ],
+)
+Refused("assign its noise, or use with_noise").refuse(BaseModel, "Q", "R", "covariance")
+Refused("use with_outlier_rule").refuse(BaseModel, "gate", "gate_sigmas", "tail")
+
+
+def _linearized(
+    native: NativeModel, states: Space, outputs: Space, x: Array, u: Array, t: float, dt: float
+) -> tuple[Array, Array, Array]:
+    rows, columns = outputs.dimension, states.dimension
+    result = np.empty(outputs.size), np.empty((rows, columns)), np.empty((rows, rows))
+    x, u = np.ascontiguousarray(x, float), np.ascontiguousarray(u, float)
+    if x.shape != (states.size,) or u.ndim != 1:
+        raise ValueError(f"x must be a vector of {states.size} and u a vector, not {x} and {u}")
+    direct(linearize_at)(native, x, np.zeros((columns, columns)), u, t, dt, *result)
+    return result
 
 
 class ProcessModel(BaseModel):
-    """How the state moves.
+    """How n states move.
 
     Args:
-        function: gives the next state or, if `continuous`, the state's derivative.
-        noise: a covariance (matrix, diagonal or one variance), a function that returns the
-            matrix, or a zero-mean scipy.stats distribution. It is per step, unless the model is
-            `continuous` or has `noise_per_second`.
+        function: gives the next state (n,) or, if `continuous`, its derivative per second.
+        noise: a covariance as (n, n), (n,) or one variance; a function that returns one; or a
+            zero-mean scipy.stats distribution. It is per step, unless the model is `continuous`
+            or has `noise_per_second`.
         states: their names, or a `Space` if some are angles or rotations.
         jacobian, hessian: of `function` in the state, shaped (n, n) and (n, n, n). Optional.
         parameters: named constants, passed in their order as `p`.
-        max_step: longer steps are split. By default 0.05 s if `continuous`, else never.
-        compiled: try to compile the functions. Globals that they read are then frozen.
+        bounds: (low, high) by state, with None for no limit. Estimates keep within them, and
+            functions are given no state beyond them.
+        max_step: longer steps are split, in seconds. By default 0.05 if `continuous`, else never.
+        period: the seconds that one step stands for. A prediction then takes as many steps as fit.
+        compiled: try to compile the functions.
     """
 
     def __init__(
@@ -247,32 +444,128 @@ class ProcessModel(BaseModel):
         jacobian: Function | None = None,
         hessian: Function | None = None,
         parameters: Mapping[str, float] | ArrayLike = (),
+        bounds: Bounds | None = None,
         continuous: bool = False,
         noise_per_second: bool = False,
         max_step: float | None = None,
+        period: float | None = None,
         compiled: bool = True,
     ) -> None:
         super().__init__((function, jacobian, hessian), noise, states, parameters, compiled)
-        self.continuous = continuous
-        self.noise_per_second = continuous or noise_per_second
         if max_step is not None and not 0 < max_step < math.inf:
             raise ValueError(f"max_step must be a positive number of seconds, not {max_step}")
-        if (self.noise_per_second or max_step) and (self.density or not self.is_additive):
-            raise ValueError("in continuous time, the noise must be additive and a covariance")
         if hessian is not None and (continuous or max_step):
             raise ValueError("the Hessian of an integrated step is always derived: leave it out")
+        space, per_second = self.space.bounded(bounds or {}), continuous or noise_per_second
+        self.__dict__.update(
+            continuous=continuous, noise_per_second=per_second, space=space, domain=(space, space)
+        )
         self._extras = {
-            "noise_per_second": self.noise_per_second,
+            "noise_per_second": per_second,
             "max_step": max_step or (0.05 if continuous else 0.0),
         }
-        self.domain = (self.space, self.space)  # all states, and those that functions are given
+        self._require_fitting_noise(self.density)
+        if period is not None:
+            self.__dict__.update(self.with_period(period).__dict__)
+
+    domain: Domain
+    period: float | None = None
+
+    def _require_fitting_noise(self, density: Density | None) -> None:
+        is_split = self.noise_per_second or self._extras["max_step"] or self.period
+        if is_split and (density or not self.is_additive):
+            raise ValueError(
+                "in continuous time, or with a max_step or a period, the noise must be additive"
+                " and a covariance"
+            )
+
+    def with_checked_noise(
+        self: AnyProcess, noise: Array, density: Density | None = None
+    ) -> AnyProcess:
+        self._require_fitting_noise(density)
+        return super().with_checked_noise(noise, density)
+
+    def with_period(self: AnyProcess, period: float) -> AnyProcess:
+        """Return the same model, taking one step for each `period` seconds that pass."""
+        if not 0 < period < math.inf or self.continuous:
+            raise ValueError("a period is a positive number of seconds, and not for `continuous`")
+        changed = self.changed(period=float(period))
+        changed._require_fitting_noise(self.density)
+        return changed
+
+    @property
+    def default_step(self) -> float:
+        """The step when none is given: the period, or the default of the function's dt, or 1."""
+        main = self._functions[Role.FUNCTION]
+        return self.period or (not isinstance(main, Routine) and main.arguments.default_step) or 1.0
+
+    @property
+    def longest_step(self) -> float:
+        """A prediction over more seconds would have to be split too often."""
+        split = self.period or (0.0 if self._is_exact else self._extras["max_step"])
+        return split * _MOST_SUBSTEPS or sys.float_info.max
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether it is continuous, linear and the same at all times."""
+        is_constant = all(isinstance(each, Routine) for each in self._functions.values())
+        return self.continuous and self.is_linear and is_constant
+
+    @property
+    def ignores_input(self) -> bool:
+        """Whether it takes noise by a name that its author may have meant for the input."""
+        main = self._functions[Role.FUNCTION]
+        return not (self.is_additive or isinstance(main, Routine) or main.takes(arguments.INPUT))
+
+    def _build_native(self, domain: Domain) -> NativeModel:
+        native = super()._build_native(domain)
+        if not (self.continuous or self.period):
+            return native
+        whole = native.replace(
+            jacobian=0, hessian=0, noise_function=0, links=self.links[:0], own=self.space.size
+        )
+        if self.period:
+            routines = {"function": clocked.step_by_clock, "linearize": clocked.linearize_by_clock}
+            settings = {"period": self.period, "max_step": 0.0, "noise_per_second": True}
+            return whole.replace(inner=native, **routines, **settings)
+        rates = native.replace(
+            own=self._own_space.dimension,
+            output_layout=[],
+            links=self._links_as_rates(),
+            noise_per_second=False,
+            max_step=0.0,
+        )
+        rows, diffusions = self.links[:, ROW].astype(int), self.links[:, DIFFUSION]
+        whole = whole.replace(diffusions=np.bincount(rows, diffusions, self.space.dimension))
+        if self._is_exact:
+            step, linearized = exponential.step_exactly, exponential.linearize_exactly
+            return whole.replace(inner=rates, function=step, linearize=linearized, max_step=0.0)
+        step, linearized = integration.integrate, integration.linearize_integrated
+        return whole.replace(
+            inner=rates, function=step, linearize=linearized, differentiate=differentiate
+        )
+
+    def _links_as_rates(self) -> Array:
+        """A state's link to itself is its decay, and a link that grows with dt adds to a rate."""
+        links = self.links.copy()
+        is_decay = (links[:, ROW] == links[:, COLUMN]) & (links[:, POWER] == 0)
+        is_rate = (links[:, POWER] == 1) & (links[:, RATE] == 0)
+        if not np.where(is_decay, links[:, GAIN] == 1, is_rate).all():
+            raise ModelError("in continuous time, a link is a state's own decay or has power 1")
+        links[:, GAIN] = np.where(is_decay, -links[:, RATE], links[:, GAIN])
+        links[:, TARGET], links[:, [RATE, POWER, DIFFUSION]] = links[:, ROW], 0.0
+        return links
+
+
+AnyProcess = TypeVar("AnyProcess", bound=ProcessModel)
 
 
 class MeasurementModel(BaseModel):
-    """What a sensor would read in a given state.
+    """What a sensor with m outputs would read in a given state.
 
     Args:
-        function, noise, jacobian, hessian, parameters, compiled: as for `ProcessModel`.
+        function: gives the outputs (m,).
+        noise, jacobian, hessian, parameters, compiled: as for `ProcessModel`, with m rows.
         outputs: their names, or a `Space` if some are angles or rotations.
         gate: the probability with which a sound measurement passes, such as 0.999.
         gate_sigmas: instead, the Mahalanobis distance from which measurements are rejected.
@@ -296,6 +589,9 @@ class MeasurementModel(BaseModel):
     ) -> None:
         super().__init__((function, jacobian, hessian), noise, outputs, parameters, compiled)
         self._extras = _outlier_rule(self.space.dimension, gate, gate_sigmas, tail)
+        self.__dict__["outlier_rule"] = gate, gate_sigmas, tail
+
+    outlier_rule: tuple[float | None, float | None, float | None]
 
     def with_outlier_rule(
         self: AnyMeasurement,
@@ -306,7 +602,27 @@ class MeasurementModel(BaseModel):
     ) -> AnyMeasurement:
         """Return the same model with another gate and tail, or with none."""
         rule = _outlier_rule(self.space.dimension, gate, gate_sigmas, tail)
-        return self.changed(_extras={**self._extras, **rule})
+        return self.changed(
+            _extras={**self._extras, **rule}, outlier_rule=(gate, gate_sigmas, tail)
+        )
+
+    def borrow(self: AnyMeasurement, noise: ArrayLike) -> AnyMeasurement:
+        # As `with_noise`, but quickly: a twin that was given back takes the noise in place.
+        twin = self._spares.pop() if self._spares else self.with_checked_noise(self._noise.copy())
+        own = twin._noise
+        if type(noise) is np.ndarray and noise.shape == own.shape and noise.dtype.kind == "f":
+            own[:] = noise
+        elif isinstance(noise, float):
+            own.fill(0.0)
+            own.flat[:: len(own) + 1] = noise
+        else:
+            own[:] = as_covariance(noise, "the noise covariance", len(own))
+        if not passes_as_covariance(own):
+            as_covariance(own, "the noise covariance")
+        return cast(AnyMeasurement, twin)
+
+    def give_back(self, twin: MeasurementModel) -> None:
+        self._spares.append(twin)
 
     @functools.cached_property
     def record_size(self) -> int:
@@ -339,16 +655,22 @@ def check_jacobians(
     dt: float = 0.1,
     tolerance: float = 1e-5,
 ) -> None:
-    """Compare each given Jacobian with a numerical one; a ModelError names the worst entry."""
+    """Compare each given Jacobian with a numerical one; a ModelError names the worst entry.
+
+    `at` is a state (n,), and `t` and `dt` are in seconds. The `tolerance` is relative to one plus
+    the entry's size.
+    """
     x, inputs = process.space.point(at, "at"), as_vector(u, "u")
     models = [model for model in (process, *measurements) if Role.JACOBIAN in model.roles]
     if not models:
         raise ValueError("none of these models was given a Jacobian")
     for model in models:
         model.check_at(process.domain, x, inputs, t, dt)
+        natives = [each.native(process.domain) for each in (model, model.without_jacobian())]
+        outputs = Vector(*model.space.names) if model.continuous else model.space
         given, derived = (
-            each.linearize(process.domain, x, inputs, t, dt)[1]
-            for each in (model, model.without_jacobian())
+            _linearized(vars(each).get("inner", each), process.space, outputs, x, inputs, t, dt)[1]
+            for each in natives
         )
         error = np.abs(given - derived) / (1 + np.abs(derived))
         row, column = np.unravel_index(error.argmax(), error.shape)

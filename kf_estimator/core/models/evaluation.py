@@ -29,7 +29,6 @@ from kf_estimator.core.native import (
     routine,
     scratch,
 )
-from kf_estimator.core.spaces import minus, plus
 
 # Columns of `NativeModel.links`; see `Link` in augmentation.py.
 TARGET, SOURCE, ROW, COLUMN, GAIN, RATE, POWER, DIFFUSION = range(8)
@@ -42,10 +41,10 @@ class NativeModel(Struct):
     jacobian: int
     hessian: int
     noise_function: int
-    derivative: int  # what the Runge-Kutta `function` of continuous dynamics integrates
-    derivative_jacobian: int
-    linearize: int  # the routine below: by address, it is compiled once for all filters
-    callbacks: Indices  # interpreted functions, by role
+    linearize: int  # by address, it is compiled once for all filters
+    differentiate: int  # and this only for models that need it
+    inner: int  # the model that `function` integrates or repeats, if it does
+    callbacks: Indices  # a user's functions, by role
 
     parameters: Vector
     parameter_sources: Indices  # where in the state each parameter is, or -1 if it is known
@@ -56,10 +55,15 @@ class NativeModel(Struct):
 
     state_layout: Indices
     output_layout: Indices
+    bounds: Matrix  # of the states
     noise: Matrix
+    noise_scales: Vector  # if given, they multiply a noise function's sigmas, and `noise` is added
+    noise_floors: Vector
+    diffusions: Vector  # in continuous time, the added states' noise per second
     noise_arguments: int  # zero if the noise is added to the result
     noise_per_second: int
     max_step: float
+    period: float
 
     gates: Vector  # the largest NIS to accept, by degrees of freedom
     tail: float  # degrees of freedom of Student's t, or zero for a Gaussian
@@ -79,7 +83,9 @@ def _link_gain(link: Vector, dt: float) -> float:
 
 
 @inner
-def _step(model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, out: Matrix) -> None:
+def one_step(
+    model: NativeModel, points: Matrix, u: Vector, t: float, dt: float, out: Matrix
+) -> None:
     call(model.function, model, points, u, t, dt, out)
     for column in range(model.own, out.shape[1]):
         for row in range(len(out)):
@@ -98,59 +104,12 @@ def evaluate(
 ) -> None:
     """Map at most a few hundred points through the model."""
     count = _substeps(model, dt)
-    _step(model, points, u, t, dt / count, out)
+    one_step(model, points, u, t, dt / count, out)
     if count > 1:
         previous = scratch(out.shape)
         for k in range(1, count):
             assign_matrix(previous, out)
-            _step(model, previous, u, t + k * dt / count, dt / count, out)
-
-
-@inner
-def _difference_step(magnitude: float, variance: float) -> float:
-    """Choose a step that is small beside the uncertainty, yet well above rounding."""
-    step = min(1e-5, 1e-2 * math.sqrt(variance)) if variance > 0.0 else 1e-5
-    return max(step, 1e-7 * abs(magnitude))
-
-
-@inner
-def _differentiate(
-    model: NativeModel,
-    point: Vector,
-    covariance: Matrix,
-    u: Vector,
-    t: float,
-    dt: float,
-    jacobian: Matrix,
-    noise_jacobian: Matrix,
-) -> None:
-    """Take central differences in the noise arguments and, lacking a Jacobian, the state."""
-    reads, layout = model.reads, model.state_layout
-    outputs, dimension = jacobian.shape
-    states, arguments = len(reads) if model.jacobian == 0 else 0, model.noise_arguments
-    points = scratch((2 * (states + arguments), len(point)))
-    steps, offset = scratch(states + arguments), scratch(dimension + arguments)
-    for k in range(states + arguments):
-        if k < states:
-            column = reads[k]
-            step = _difference_step(point[_stored(layout, column)], covariance[column, column])
-        else:
-            column = dimension + k - states
-            step = _difference_step(0.0, model.noise[k - states, k - states])
-        steps[k] = offset[column] = step
-        plus(points[2 * k], layout, point, offset)
-        offset[column] = -step
-        plus(points[2 * k + 1], layout, point, offset)
-        offset[column] = 0.0
-    images = scratch((len(points), outputs + count_rotations(model.output_layout)))
-    _step(model, points, u, t, dt, images)
-    change = scratch(outputs)
-    for k in range(states + arguments):
-        minus(change, model.output_layout, images[2 * k], images[2 * k + 1])
-        target, column = (jacobian, reads[k]) if k < states else (noise_jacobian, k - states)
-        scale = 0.5 / steps[k]
-        for i in range(outputs):
-            target[i, column] = change[i] * scale
+            one_step(model, previous, u, t + k * dt / count, dt / count, out)
 
 
 @inner
@@ -159,13 +118,6 @@ def count_rotations(layout: Indices) -> int:
     for entry in layout:
         count += entry < 0
     return count
-
-
-@inner
-def _stored(layout: Indices, index: int) -> int:
-    for entry in layout:
-        index += entry < 0 and ~entry + 2 < index
-    return index
 
 
 @inner
@@ -201,7 +153,7 @@ def _linearize_step(
     arguments, links = model.noise_arguments, model.links
     point = scratch((1, len(state) + arguments))
     assign(point[0], state)
-    _step(model, point, u, t, dt, as_row(value))
+    one_step(model, point, u, t, dt, as_row(value))
 
     fill(flat(jacobian), 0.0)
     noise_jacobian = scratch((len(jacobian), arguments))
@@ -210,7 +162,8 @@ def _linearize_step(
         for k in range(len(links)):
             jacobian[int(links[k, ROW]), int(links[k, COLUMN])] += _link_gain(links[k], dt)
     if model.jacobian == 0 or arguments > 0:
-        _differentiate(model, point[0], covariance, u, t, dt, jacobian, noise_jacobian)
+        given = point[0], covariance, u, t, dt, value
+        call(model.differentiate, model, *given, jacobian, noise_jacobian)
 
     if arguments > 0:
         fill(flat(noise), 0.0)
@@ -242,6 +195,17 @@ def add_link_noise(model: NativeModel, dt: float, noise: Matrix) -> None:
             noise[row, row] += links[k, DIFFUSION] * duration
 
 
+@inner
+def chain(jacobian: Matrix, noise: Matrix, transition: Matrix, added: Matrix) -> None:
+    """Extend a Jacobian and its noise over one more step, whose own noise is used up."""
+    product = scratch(noise.shape)
+    add_congruence(added, transition, noise, product)
+    assign_matrix(noise, added)
+    fill(flat(product), 0.0)
+    add_product(product, 1.0, transition, jacobian)
+    assign_matrix(jacobian, product)
+
+
 @routine
 def linearize(
     model: NativeModel,
@@ -264,17 +228,12 @@ def linearize(
     if count > 1:
         shape = noise.shape
         start, transition, added = scratch(len(state)), scratch(shape), scratch(shape)
-        half, chained = scratch(shape), scratch(shape)
         for k in range(1, count):
             assign(start, value)
             _linearize_step(
                 model, start, covariance, u, t + k * step, step, value, transition, added
             )
-            add_congruence(added, transition, noise, half)
-            assign_matrix(noise, added)
-            fill(flat(chained), 0.0)
-            add_product(chained, 1.0, transition, jacobian)
-            assign_matrix(jacobian, chained)
+            chain(jacobian, noise, transition, added)
     return 0
 
 

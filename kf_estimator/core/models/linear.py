@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_array, require_finite
 from kf_estimator.core.errors import ModelError
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
+from kf_estimator.core.linalg import assign, assign_matrix, dot
+from kf_estimator.core.models.base import BaseModel, Domain, MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
-from kf_estimator.core.native import Matrix, routine
+from kf_estimator.core.native import Matrix, flat, routine
 from kf_estimator.core.native import Vector as NativeVector
 from kf_estimator.core.spaces import Space, Vector
 
-MatrixLike = ArrayLike | Callable[[float, float], ArrayLike]
+MatrixLike = ArrayLike | Callable[..., ArrayLike]
+
+_TIMES = ("t", "dt")
 
 
 # Both routines read [A B], row by row, from the parameters.
@@ -51,6 +55,40 @@ def _matrix(
     return 0
 
 
+@routine
+def _linearize_plainly(
+    model: NativeModel,
+    state: NativeVector,
+    covariance: Matrix,
+    u: NativeVector,
+    t: float,
+    dt: float,
+    value: NativeVector,
+    jacobian: Matrix,
+    noise: Matrix,
+) -> int:
+    """For constant matrices and noise per step, without inputs or added states."""
+    assign(flat(jacobian), model.parameters)
+    assign_matrix(noise, model.noise)
+    for i in range(len(value)):
+        value[i] = dot(jacobian[i], state)
+    return 0
+
+
+def _with_shortcut(native: NativeModel, domain: Domain) -> NativeModel:
+    is_constant = native.function == _apply.address and not native.noise_function
+    is_whole = (
+        len(native.parameters) == native.own * domain[0].size == native.own * domain[0].dimension
+    )
+    is_split = any(vars(native).get(name) for name in ("noise_per_second", "max_step"))
+    is_plain = is_constant and is_whole and native.visible == domain[0].size and not is_split
+    return (
+        native.replace(linearize=_linearize_plainly)
+        if is_plain and not len(native.links)
+        else native
+    )
+
+
 def _as_matrix(value: Any, name: str) -> Array:
     matrix = np.atleast_2d(require_finite(as_array(value, name), name))
     if matrix.ndim != 2:
@@ -59,23 +97,38 @@ def _as_matrix(value: Any, name: str) -> Array:
 
 
 def _of_time(matrix: MatrixLike, name: str) -> Callable[[float, float], Any]:
-    if callable(matrix):
-        return matrix
-    constant = _as_matrix(matrix, name)
-    return lambda t, dt: constant
+    """Return a function of (t, dt), from a matrix or from a function of either or both."""
+    if not callable(matrix):
+        constant = _as_matrix(matrix, name)
+        return lambda t, dt: constant
+    function, parameters = matrix, inspect.signature(matrix).parameters.values()
+    names = [each.name for each in parameters if each.default is each.empty or each.name in _TIMES]
+    if names[:1] == ["dt"]:
+        return (lambda t, dt: function(dt, t)) if names[1:] else (lambda t, dt: function(dt))
+    if names == ["t"]:
+        return lambda t, dt: function(t)
+    if len(names) != 2 or not {"x", "u", "p"}.isdisjoint(names):
+        raise ValueError(f"{name} may be a function of t, of dt or of both, not of {names}")
+    return function
 
 
-def _functions(state: MatrixLike, control: MatrixLike | None) -> dict[str, Any]:
+def _joined(state: ArrayLike, control: ArrayLike | None) -> Array:
+    blocks = [_as_matrix(state, "the matrix")]
+    if control is not None:
+        given = _as_matrix(control, "the input matrix")
+        blocks.append(given.T if len(given) == 1 and given.size == len(blocks[0]) else given)
+        if len(blocks[1]) != len(blocks[0]):
+            raise ValueError(f"the input matrix needs {len(blocks[0])} rows, not {len(given)}")
+    return np.hstack(blocks).ravel()
+
+
+def _functions(state: MatrixLike, control: MatrixLike | None, has_step: bool) -> dict[str, Any]:
     """Return a model's arguments for the matrix of the state and that of the input."""
     if not callable(state) and not callable(control):
-        blocks = [_as_matrix(state, "the matrix")]
-        if control is not None:
-            given = _as_matrix(control, "the input matrix")
-            blocks.append(given.T if len(given) == 1 and given.size == len(blocks[0]) else given)
-            if len(blocks[1]) != len(blocks[0]):
-                raise ValueError(f"the input matrix needs {len(blocks[0])} rows, not {len(given)}")
-        return {"function": _apply, "jacobian": _matrix, "parameters": np.hstack(blocks).ravel()}
+        return {"function": _apply, "jacobian": _matrix, "parameters": _joined(state, control)}
     a = _of_time(state, "the matrix")
+    if not has_step:
+        return {"function": lambda x, t: a(t, 0.0) @ x, "jacobian": lambda x, t: a(t, 0.0)}
     if control is None:
         return {"function": lambda x, t, dt: a(t, dt) @ x, "jacobian": lambda x, t, dt: a(t, dt)}
     b = _of_time(control, "the input matrix")
@@ -86,7 +139,27 @@ def _functions(state: MatrixLike, control: MatrixLike | None) -> dict[str, Any]:
 
 
 def _shape(matrix: MatrixLike) -> tuple[int, ...]:
-    return _as_matrix(matrix(0.0, 1.0) if callable(matrix) else matrix, "the matrix").shape
+    return _as_matrix(_of_time(matrix, "the matrix")(0.0, 1.0), "the matrix").shape
+
+
+def _block(name: str, is_of_input: bool, description: str) -> property:
+    """One of a model's constant matrices, as a view of its parameters."""
+
+    def read(model: BaseModel) -> Array:
+        if not len(model.parameters):
+            raise AttributeError(f"{name} belongs to a model whose matrices are functions")
+        rows, columns = vars(model)["_size"]
+        whole = model.parameters.reshape(rows, -1)
+        return whole[:, columns:] if is_of_input else whole[:, :columns]
+
+    def write(model: BaseModel, value: ArrayLike) -> None:
+        shape, matrix = read(model).shape, _as_matrix(value, name)
+        if matrix.shape != shape and (len(matrix) > 1 or shape != (matrix.size, 1)):
+            raise ValueError(f"{name} must have shape {shape}, not {matrix.shape}")
+        model.parameters = model.parameters.copy()  # other models may share them
+        read(model)[:] = matrix.reshape(shape)
+
+    return property(read, write, doc=description)
 
 
 def _named(given: Space | Sequence[str] | None, size: int) -> Space:
@@ -99,11 +172,14 @@ def _named(given: Space | Sequence[str] | None, size: int) -> Space:
 class LinearProcess(ProcessModel):
     """x' = A x + B u + w or, if `continuous`, ẋ = A x + B u + w.
 
-    A and B are matrices, or functions of (t, dt) that return them. The other arguments are those
-    of `ProcessModel`.
+    The `transition` A (n, n) and the `control` B (n, inputs) are matrices, or functions of `t`,
+    `dt` or both that return them. A continuous model with constant matrices is discretised
+    exactly. The other arguments are those of `ProcessModel`.
     """
 
     is_linear = True
+    transition = _block("transition", False, "A, shaped (n, n). It can be assigned.")
+    control = _block("control", True, "B, shaped (n, inputs). It can be assigned.")
 
     def __init__(
         self,
@@ -114,25 +190,30 @@ class LinearProcess(ProcessModel):
         states: Space | Sequence[str] | None = None,
         **options: Any,
     ) -> None:
-        rows, columns = _shape(transition)
+        rows, columns = self._size = _shape(transition)
         if rows != columns:
             raise ValueError(f"the transition matrix must be square, not {rows}x{columns}")
-        functions = _functions(transition, control)
+        functions = _functions(transition, control, has_step=True)
         super().__init__(noise=noise, states=_named(states, rows), **functions, **options)
         self._inputs = None if control is None else int(np.prod(_shape(control))) // rows
 
-    def check_at(
-        self, domain: tuple[Space, Space], x: Array, u: Array, t: float, dt: float
-    ) -> None:
+    def _build_native(self, domain: Domain) -> NativeModel:
+        return _with_shortcut(super()._build_native(domain), domain)
+
+    def check_at(self, domain: Domain, x: Array, u: Array, t: float, dt: float) -> None:
         if self._inputs not in (None, len(u)):
             raise ModelError(f"the input matrix takes u of {self._inputs}, but u has {len(u)}")
         super().check_at(domain, x, u, t, dt)
 
 
 class LinearMeasurement(MeasurementModel):
-    """z = C x + v, where C is a matrix or a function of (t, dt) that returns one."""
+    """z = C x + v, where C is a matrix or a function of `t` that returns one.
+
+    The `observation` C is shaped (m, n). The other arguments are those of `MeasurementModel`.
+    """
 
     is_linear = True
+    observation = _block("observation", False, "C, shaped (m, n). It can be assigned.")
 
     def __init__(
         self,
@@ -142,13 +223,13 @@ class LinearMeasurement(MeasurementModel):
         outputs: Space | Sequence[str] | None = None,
         **options: Any,
     ) -> None:
-        rows, self._columns = _shape(observation)
-        functions = _functions(observation, None)
+        rows, _ = self._size = _shape(observation)
+        functions = _functions(observation, None, has_step=False)
         super().__init__(noise=noise, outputs=_named(outputs, rows), **functions, **options)
 
-    def native(self, domain: tuple[Space, Space]) -> NativeModel:
-        if self._columns != domain[1].size:
+    def _build_native(self, domain: Domain) -> NativeModel:
+        if self._size[1] != domain[1].size:
             raise ModelError(
-                f"the observation matrix has {self._columns} columns for {domain[1].size} states"
+                f"the observation matrix has {self._size[1]} columns for {domain[1].size} states"
             )
-        return super().native(domain)
+        return _with_shortcut(super()._build_native(domain), domain)

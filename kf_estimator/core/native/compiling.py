@@ -12,7 +12,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from kf_estimator.core.native.cache import KernelCache
-from kf_estimator.core.native.linking import ForLinking
+from kf_estimator.core.native.linking import ForCalling, ForLinking
 from kf_estimator.core.native.memory import native_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,7 +33,9 @@ _INNER_OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(
+        nogil=True, no_cfunc_wrapper=True, pipeline_class=ForCalling, **_OPTIONS
+    )(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
@@ -81,12 +83,20 @@ class Routine:
     """A compiled function that returns an integer and is reached by `call(address, ...)`."""
 
     def __init__(self, function: Callable[..., int]) -> None:
-        self._function = function
+        self._function, self.__module__ = function, function.__module__
+
+    def __reduce__(self) -> str:
+        return self._function.__name__  # as a function is: by its name
+
+    def __int__(self) -> int:
+        return self.address
 
     @functools.cached_property
     def address(self) -> int:
         signature = signature_of(self._function)
-        compiled = cast(Any, CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS))
+        compiled = cast(
+            Any, CFunc(self._function, (signature.args, numba.int64), {}, _OPTIONS, ForCalling)
+        )
         compiled._cache = KernelCache(self._function)
         compiled.compile()
         self._compiled = compiled  # which owns the code

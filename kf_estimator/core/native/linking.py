@@ -2,12 +2,15 @@
 
 numba optimises every function with all that it calls, and makes machine code of it. For one that
 only compiled code calls, that work is done again by each caller, and is a third of a cold start.
+The caller then makes its copy private, which lets LLVM drop the arguments that are not used: an
+array is seven or nine words, and for small matrices passing them costs more than the arithmetic.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
+from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -44,4 +47,20 @@ class _Unoptimised(JITCodeLibrary):
 class ForLinking(Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _WithPrivateCallees(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class ForCalling(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        library = _WithPrivateCallees(self.state.targetctx.codegen(), function.__qualname__)
+        library.enable_object_caching()
+        self.state.library = library
         return super().compile_extra(function)
