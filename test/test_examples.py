@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 
@@ -54,12 +55,22 @@ def test_uniform_noise(tmp_path):
     assert moments["particles"] == pytest.approx(moments["exact"], rel=0.02)
 
 
+def test_the_imm_beats_each_of_its_models(tmp_path):
+    errors = {name: found[0] for name, found in example("manoeuvring_target", tmp_path).items()}
+    assert errors.pop("IMM") < 0.9 * min(errors.values())
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    tool = runpy.run_path(str(ROOT / "tools" / "write_core_api.py"))
+    assert tool["PAGE"].read_text() == tool["page"](), "run tools/write_core_api.py"
+
+
 def test_nile(tmp_path, data):
     for variances in example("nile", tmp_path, data / "reference" / "nile.csv").values():
         assert variances == pytest.approx([15099, 1469], rel=0.005)
 
 
-@pytest.mark.parametrize("page", ["core.md", "library.md", "own-model.md"])
+@pytest.mark.parametrize("page", ["core.md", "from-filterpy.md", "library.md", "own-model.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     assert len(blocks[0].splitlines()) < (20 if page == "core.md" else 40)
