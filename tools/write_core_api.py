@@ -31,7 +31,14 @@ INTERNAL = frozenset(
         *("is_guarded", "is_like", "keep_in", "linearize", "link", "longest_step", "merged"),
         *("method", "native", "parameter_index", "predict_for_smoothing", "record", "record_size"),
         *("restart", "restart_routine", "roles", "set_hypotheses", "set_moments", "settings"),
-        *("smooth_rows", "with_checked_noise", "with_noise_adjusted", "borrow", "give_back"),
+        *(
+            "smooth_rows",
+            "with_checked_noise",
+            "with_noise_adjusted",
+            "borrow",
+            "give_back",
+            "follow",
+        ),
     }
 )
 

@@ -91,6 +91,9 @@ def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
         if not isinstance(value, dict):
             return _convert(float, value, key, rules)
         return _convert(Mapping[str, float], value, key, rules)
+    if kind == int | float:  # as it is written
+        number = _convert(float, value, key, rules)
+        return int(number) if re.fullmatch(r"[-+]?\d+", str(value).strip()) else number
     if origin in (types.UnionType, typing.Union):
         return _convert(arguments[0], value, key, rules)
     if dataclasses.is_dataclass(kind) or origin is Mapping:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import types
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -26,6 +27,9 @@ AnyEstimate = TypeVar("AnyEstimate", bound="Estimate")
 
 class Estimate:
     """The state at one stamp. `names` label `values`, `sigmas` and `covariance`."""
+
+    modes: Mapping[str, float] = types.MappingProxyType({})
+    """Under `filter: imm`, each mode's probability."""
 
     def __init__(self, stamp: int, system: System, mean: Array, covariance: Array) -> None:
         self.stamp = stamp

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from kf_estimator.core import ModelError
+from kf_estimator.core import FilterError, ModelError
 from kf_estimator.fusion.estimate import Estimate
 from kf_estimator.fusion.frames import FrameTree, Transform
 from kf_estimator.fusion.geodesy import Datum, is_on_earth
@@ -58,6 +58,9 @@ class Estimator:
         if settings.datum:
             self.datum = Datum(*settings.datum)
         self.system = self._build(settings)
+        self._revision = self.model and self.model.revision()
+        self.smoothed: Estimate | None = None
+        """With `smoothing_lag`: at the last stamp asked for that is so far before the latest."""
         self._books = Books(self.system)
         self._ledgers = self._books.ledgers
         self._now: int | None = None
@@ -207,7 +210,15 @@ class Estimator:
         """
         self._set_clock(stamp)
         assert self._now is not None
+        if self.model and (revision := self.model.revision()) != self._revision:
+            self.reconfigure(self.settings)
+            self._revision = revision
         navigator = self._extrapolated(stamp)
+        if self._timeline.lagged is not None:
+            try:
+                self.smoothed = self._timeline.lagged.smoothed(stamp, self.history)
+            except FilterError as error:
+                self.note(Problem.MODEL_ERROR, str(error))
         if count := self._timeline.count_settled(self._now - self.history):
             self._announce(batch := self._timeline.fused(count))
             self._books.enter(batch.rows, batch.records)

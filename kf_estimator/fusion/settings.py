@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from kf_estimator.core.filters.resampling import SCHEMES
 from kf_estimator.files import InputError
 from kf_estimator.models.fields import GROUP_OF
 from kf_estimator.models.robot import STANDARD_GRAVITY
@@ -20,7 +21,7 @@ PerField = float | Mapping[str, float] | None
 """One number for all fields, or numbers by field, by group (such as `position`) or for `others`."""
 OTHERS = "others"
 
-FILTERS = ("kf", "ekf", "ekf2", "iekf", "ukf", "srukf", "pf", "grid")
+FILTERS = ("kf", "ekf", "ekf2", "iekf", "ukf", "srukf", "pf", "grid", "imm")
 MAX_SENSORS = 64
 SECOND = 1_000_000_000
 
@@ -187,6 +188,9 @@ class SensorSettings:
     measurement: str = setting("", "generic: which of the model's measurements the fields are.")
     states: tuple[str, ...] = setting((), "generic: the states that the fields measure directly.")
     inputs: tuple[str, ...] = setting((), "generic: the model's inputs that the fields are.")
+    correlation: Mapping[str, Mapping[str, float]] = setting(
+        {}, "generic: between a state's noise in a step and an output's.", least=-1.0, most=1.0
+    )
 
     reliable: bool = setting(False, "Subscribe reliably; best effort connects to any publisher.")
     queue_size: int = setting(200, "Messages held between cycles.", least=1, most=100_000)
@@ -221,7 +225,16 @@ class Settings:
     initial_correlation: Mapping[str, Mapping[str, float]] = setting(
         {}, "Between two states.", least=-1.0, most=1.0
     )
-    model_parameters: Mapping[str, float] = setting({}, "Arguments for your own model.")
+    model_parameters: Mapping[str, int | float] = setting({}, "Arguments for your own model.")
+    model_period: float | None = setting(
+        None, "The seconds that one step of your own per-step model stands for.", least=1e-6
+    )
+    estimate_parameters: Mapping[str, CalibrationSettings] = setting(
+        {}, "Parameters of your own model to make states, each with a sigma."
+    )
+    coloured_noise: Mapping[str, CalibrationSettings] = setting(
+        {}, "By state of your own model: slow process noise, with a sigma and a time."
+    )
     gravity: float = setting(STANDARD_GRAVITY, "m/s².", least=0.0, most=100.0)
 
     datum: tuple[float, ...] = setting(
@@ -251,6 +264,24 @@ class Settings:
     )
     beta: float = setting(2.0, "ukf.", least=0.0, most=100.0)
     kappa: float = setting(0.0, "ukf.", most=100.0)
+    sigma_points: str = setting(
+        "scaled", "ukf: their family.", choices=("scaled", "julier", "cubature", "simplex")
+    )
+    resampling: str = setting("systematic", "pf of your own model.", choices=SCHEMES)
+    resample_below: float = setting(
+        0.5, "pf: the effective share of the particles.", least=0.0, most=1.0
+    )
+    roughening: float | None = setting(
+        None, "pf of your own model: jitter after resampling; by default 0.05.", least=0.0
+    )
+    mode_filter: str = setting("ekf", "imm: the filter of each mode.", choices=FILTERS[:6])
+    dwell: PerField = setting(None, "imm: each mode's mean seconds; by default 10.", above=0.0)
+    smoothing_lag: float = setting(
+        0.0,
+        "Also offer the estimate of so many seconds ago, smoothed; 0 is off.",
+        least=0.0,
+        most=60.0,
+    )
 
     world_frame: str = setting(
         "", "The estimate's frame: `odom_frame` (the default) or `map_frame`."

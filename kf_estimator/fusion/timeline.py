@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_estimator.core.arrays import Array
+from kf_estimator.fusion.lagging import LaggedSmoother
 from kf_estimator.fusion.policies.navigator import Checkpoint, Navigator, navigator_for
 from kf_estimator.fusion.readings import Reading
 from kf_estimator.fusion.settings import SECOND
@@ -38,6 +39,7 @@ class Timeline:
     def __init__(self, system: System) -> None:
         self._system = system
         self._navigator, self._preview = navigator_for(system), navigator_for(system)
+        self.lagged = LaggedSmoother(system) if system.config.smoothing_lag else None
         self.keys: set[Key] = set()
         self.waiting: list[Event] = []
         """Those that are not yet rows. To add one, put it here and its key in `keys`."""
@@ -57,6 +59,8 @@ class Timeline:
         self._system, self._coasting = system, None
         self._navigator.adopt_system(system)
         self._preview.adopt_system(system)
+        if self.lagged is not None:
+            self.lagged.adopt_system(system)
 
     def continued(self, step: int) -> Timeline:
         """Return one that goes on from what has been fused, by a clock that is so far ahead."""
@@ -64,6 +68,7 @@ class Timeline:
         later._navigator.restore(self._navigator.checkpoint())
         later._navigator.shift_stamps(step)
         later._checkpoints = [(0, later._navigator.checkpoint())]
+        later.lagged = later.lagged and LaggedSmoother(self._system, later._checkpoints[0][1])
         return later
 
     def fuse_until(self, stamp: int) -> None:
@@ -100,6 +105,8 @@ class Timeline:
             key, name, reading, _ = event
             rows = reading if isinstance(reading, bytes) else sensors[name].rows(reading, key[0])
             made += rows
+            if self.lagged is not None:
+                self.lagged.add(key, rows)
             added += (event,) * (len(rows) // size)
         events += added  # only now, since a program's reading of the wrong shape raises above
         if len(events) > len(self._rows):

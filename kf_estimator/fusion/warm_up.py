@@ -14,6 +14,7 @@ from kf_estimator.core.rotations import IDENTITY
 from kf_estimator.fusion.estimate import RobotEstimate
 from kf_estimator.fusion.geodesy import Datum
 from kf_estimator.fusion.health.tally import Tally
+from kf_estimator.fusion.lagging import LaggedSmoother
 from kf_estimator.fusion.policies.navigator import navigator_for
 from kf_estimator.fusion.sensors.noise import covariance_under, noise_rule
 from kf_estimator.fusion.settings import SensorSettings
@@ -35,13 +36,15 @@ def warm_up(system: System) -> None:
         if system.sought:
             filters.append(GaussianSumFilter(process, system.mean, system.covariance))
     else:
-        for model in (process, *models):
+        for model in (process, *system.modes.values(), *models):
             model.check_at(process.domain, system.mean, u, 0.0, 0.01)
         if system.config.filter in ("pf", "grid"):  # which recover through this one
             filters.append(ExtendedKalmanFilter(process, system.mean, system.covariance))
     if system.config.filter == "pf":
         resample(np.ones(1), np.random.default_rng(0))
     navigator.advance(0)
+    if system.config.smoothing_lag:
+        LaggedSmoother(system).warm_up()
     Tally(system).add(NO_MATRIX, NO_MATRIX)
     for each in filters:
         _step(each, models, u)

@@ -123,6 +123,13 @@ def state(estimate: Estimate, frame: str) -> bytes:
     return bytes(data)
 
 
+def modes(estimate: Estimate) -> bytes:
+    """A JointState: each mode's name, and its probability as position."""
+    data = bytearray(_START + _time(estimate.stamp) + _named("", tuple(estimate.modes)))
+    _append_doubles(data, np.array(list(estimate.modes.values())))
+    return bytes(data + 2 * _COUNT.pack(0))
+
+
 def covariance(estimate: Estimate, frame: str) -> bytes:
     """A JointTrajectory: the states' names, and each row of the covariance as a point."""
     data = bytearray(_START + _time(estimate.stamp) + _named(frame, estimate.names))

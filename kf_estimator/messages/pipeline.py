@@ -44,6 +44,7 @@ class Output(NamedTuple):
     local: RobotEstimate | None
     previous: Estimate | None
     transforms: list[StampedTransform]
+    smoothed: Estimate | None = None
 
     @property
     def robot(self) -> RobotEstimate:
@@ -90,6 +91,7 @@ class Pipeline:
             sensors=smooth,
             world_frame="",
             filter="ekf",
+            smoothing_lag=0.0,
             initial_state={},
             initial_sigma=None,
         )
@@ -190,7 +192,7 @@ class Pipeline:
 
     def step(self, stamp: int) -> Output | None:
         """Return what is to be published at a stamp, or None before the first reading."""
-        estimate = self.estimator.estimate_at(stamp)
+        earlier, estimate = self.estimator.smoothed, self.estimator.estimate_at(stamp)
         local = self._local.estimate_at(stamp) if self._local else None
         previous, self._previous = self._previous, estimate
         if estimate is None:
@@ -198,7 +200,10 @@ class Pipeline:
         assert local is None or isinstance(local, RobotEstimate)
         wants_transforms = self.settings.publish_tf and self._has_pose
         transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
-        return self._traced(Output(estimate, local, previous, transforms))
+        smoothed = self.estimator.smoothed
+        is_repeat = smoothed and earlier and smoothed.stamp == earlier.stamp
+        output = Output(estimate, local, previous, transforms, None if is_repeat else smoothed)
+        return self._traced(output)
 
     def _traced(self, output: Output) -> Output:
         if self._trail is not None and isinstance(output.estimate, RobotEstimate):
@@ -271,11 +276,26 @@ class Pipeline:
             topics["gps/filtered"] = names.FIX, self._fix
         frame = world if self.is_robot else ""
         topics["~/state"] = names.JOINT_STATE, lambda out: encoding.state(out.estimate, frame)
+        if settings.filter == "imm":
+            topics["~/modes"] = names.JOINT_STATE, lambda out: encoding.modes(out.estimate)
+        if settings.smoothing_lag:
+            topics["~/smoothed_state"] = (
+                names.JOINT_STATE,
+                lambda out: encoding.state(out.smoothed, frame) if out.smoothed else None,
+            )
+        if settings.smoothing_lag and self._has_pose:
+            topics["odometry/smoothed"] = names.ODOMETRY, self._smoothed
         topics["~/covariance"] = (
             names.JOINT_TRAJECTORY,
             lambda out: encoding.covariance(out.estimate, frame),
         )
         return topics
+
+    def _smoothed(self, output: Output) -> bytes | None:
+        estimate = output.smoothed
+        if not isinstance(estimate, RobotEstimate):
+            return None
+        return encoding.odometry(estimate, self.settings.world, self._base)
 
     def _imu(self, output: Output) -> bytes:
         estimate = output.robot

@@ -16,7 +16,8 @@ class Model:
 
     Args:
         process: its states' names are the published ones. Steps vary in length, so its function
-            should take `dt` or be `continuous`.
+            should take `dt` or be `continuous`. For `filter: imm`, give one for each mode, by
+            name; other filters use the first.
         mean, covariance: the estimate at the first reading.
         measurements: by the names that sensors' `measurement` keys use.
         inputs: a name for each component of u, which sensors' `inputs` keys use.
@@ -24,19 +25,28 @@ class Model:
 
     def __init__(
         self,
-        process: ProcessModel,
+        process: ProcessModel | Mapping[str, ProcessModel],
         mean: ArrayLike,
         covariance: ArrayLike,
         measurements: Mapping[str, MeasurementModel] | None = None,
         inputs: Sequence[str] = (),
     ) -> None:
-        self.process = process
+        self.modes = dict(process) if isinstance(process, Mapping) else {}
+        every = list(self.modes.values()) if isinstance(process, Mapping) else [process]
+        if not every or not all(isinstance(each, ProcessModel) for each in every):
+            raise TypeError(f"the process is a ProcessModel, or several by name, not {process!r}")
+        self.process = process = every[0]
         self.mean = process.space.point(mean, "the model's mean")
         self.covariance = as_covariance(
             covariance, "the model's covariance", process.space.dimension
         )
         self.measurements = dict(measurements or {})
         self.inputs = tuple(inputs)
+
+    def revision(self) -> list[tuple[object, bytes]]:
+        """Return what differs from before if any of its models has been changed or replaced."""
+        models = self.process, *self.modes.values(), *self.measurements.values()
+        return [(each, each.follow()) for each in models]
 
 
 def load_model(spec: str, parameters: Mapping[str, float]) -> Model:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kf_estimator.core.arrays import Array, as_array, as_vector, require_finite
+from kf_estimator.core.arrays import Array, Indices, as_array, as_vector, require_finite
 from kf_estimator.core.assignment import Refused, given_out
 from kf_estimator.core.filters.base import DONE, Filter, atomic
 from kf_estimator.core.filters.gaussian import GaussianFilter
@@ -107,6 +107,10 @@ class InteractingMultipleModel(Filter):
     def set_moments(self, mean: Array, covariance: Array) -> None:
         for each in self._modes:
             each.set_moments(mean, covariance)
+
+    def _restart(self, stored: Indices, values: Array, coordinates: Indices, block: Array) -> None:
+        for each in self._modes:
+            each.restart(stored, values, coordinates, block)
 
     def _switching_over(self, dt: float) -> Array:
         if self._rates is None:

@@ -208,7 +208,11 @@ class BaseModel:
         """Return the same model with another covariance or distribution, compiling nothing."""
         if callable(noise) and not is_density(noise):
             raise ValueError("a noise function is given when the model is built")
-        return self.with_checked_noise(*_read_noise(noise, len(self._noise)))
+        changed = self.with_checked_noise(*_read_noise(noise, len(self._noise)))
+        if len(self._parameters):  # they can be changed in place, so each model has its own
+            changed._parameters = own = self._parameters.copy()
+            changed._native = changed._native and changed._native.replace(parameters=own)
+        return changed
 
     def with_checked_noise(
         self: AnyModel, noise: Array, density: Density | None = None
@@ -289,6 +293,13 @@ class BaseModel:
                     function.follow()
                     break
         return self._native
+
+    def follow(self) -> bytes:
+        # Takes up changes to what its functions read, and returns what its own numbers are now.
+        for function in self._functions.values():
+            if not isinstance(function, Routine):
+                function.follow()
+        return self._noise.tobytes() + self._parameters.tobytes()
 
     def _sources_in(self, states: Space) -> Indices:
         """Return where in the state each parameter is, or -1 if it is known."""

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from kf_estimator.core import InteractingMultipleModel
 from kf_estimator.core.arrays import NO_MATRIX, Array
 from kf_estimator.fusion.estimate import Estimate, RobotEstimate
 from kf_estimator.fusion.policies import coasting, standing
@@ -73,7 +74,12 @@ class Navigator:
         return Finding(Problem.MODEL_ERROR, self.track.why_failed(in_update=False))
 
     def estimate(self) -> Estimate:
-        return self.estimate_maker()(*self.track.filter.moments())
+        belief = self.track.filter
+        estimate = self.estimate_maker()(*belief.moments())
+        if names := self.track.system.modes:
+            assert isinstance(belief, InteractingMultipleModel)
+            estimate.modes = dict(zip(names, belief.probabilities.tolist(), strict=True))
+        return estimate
 
     def estimate_maker(self) -> Callable[[Array, Array], Estimate]:
         """Return what makes the present estimate from a mean and a covariance."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from kf_estimator import core
 from kf_estimator.core.arrays import Array, covariance_fault
-from kf_estimator.core.filters.extended import require_linear
 from kf_estimator.core.spaces import MAX_DIMENSION
 from kf_estimator.fusion.rows import NativePart, Scrutiny
 from kf_estimator.fusion.sensors import calibration
@@ -22,9 +21,9 @@ from kf_estimator.fusion.settings import (
     OTHERS,
     ConfigError,
     Settings,
-    for_field,
     suggest,
 )
+from kf_estimator.fusion.systems import filters, own_model
 from kf_estimator.fusion.systems.scrutiny import scrutiny_of
 from kf_estimator.models.custom import Model
 from kf_estimator.models.fields import GROUP_OF
@@ -41,6 +40,8 @@ class System:
         self.config, self.surroundings = config, surroundings
         self.sensors: dict[str, Sensor] = {}
         self.input_size, self.input_sensor = 0, ""
+        self.modes: dict[str, core.ProcessModel] = {}
+        """The processes of an IMM."""
 
     def _assemble(self, system: core.Augmentation, order: Sequence[Sensor]) -> None:
         def add_states(sensor: Sensor) -> None:
@@ -143,36 +144,32 @@ class System:
 
     def new_filter(self, mean: Array, covariance: Array) -> core.Filter:
         config, start = self.config, (self.process, mean, covariance)
+        sensors = [channel.model for channel in self.channels]
         try:
-            if config.filter in ("ukf", "srukf"):
-                is_plain = config.filter == "ukf"
-                kind = (
-                    core.UnscentedKalmanFilter if is_plain else core.SquareRootUnscentedKalmanFilter
-                )
-                points = core.ScaledPoints(
-                    config.alpha or self.default_alpha, config.beta, config.kappa
-                )
-                return kind(*start, points=points, centred=self.is_centred)
-            if config.filter == "kf":
-                for channel in self.channels:
-                    require_linear(channel.model)
-                return core.KalmanFilter(*start)
+            if config.filter == "imm":
+                return filters.multiple_model_filter(config, self.modes, start[1:], sensors)
             if config.filter == "grid":
                 return core.GridFilter(*start, cells=config.cells)
             if config.filter == "pf":
                 return self._particle_filter(mean, covariance)
-            order, iterations = {"ekf": (1, 1), "ekf2": (2, 1), "iekf": (1, 10)}[config.filter]
-            return core.ExtendedKalmanFilter(*start, order=order, iterations=iterations)
+            usual = self.default_alpha, self.is_centred
+            return filters.kalman_filter(config.filter, config, start, sensors, *usual)
+        except ConfigError:
+            raise
         except ValueError as error:
             raise ConfigError(
                 "filter", f"{config.filter} cannot serve {config.model}: {error}"
             ) from None
 
     def _particle_filter(self, mean: Array, covariance: Array) -> core.Filter:
-        count, seed = self.config.particles or 2000, self.config.seed
-        return core.ParticleFilter(
-            self.process, mean, covariance, particles=count, roughening=0.05, seed=seed
-        )
+        return filters.particle_filter(self.config, (self.process, mean, covariance))
+
+    def give_process(self, estimator: core.Filter, which: int) -> None:
+        if isinstance(estimator, core.InteractingMultipleModel):
+            for mode, process in zip(estimator.filters, self.modes.values(), strict=True):
+                mode.process = process
+        else:
+            estimator.process = self.processes[which]
 
 
 class CustomSystem(System):
@@ -188,22 +185,9 @@ class CustomSystem(System):
                 raise ConfigError(f"sensors.{name}.type", "your own model takes generic sensors")
             self.sensors[name] = GenericSensor(name, config, surroundings, process.domain[1], model)
 
-        mean = model.mean.copy()
-        for name, value in config.initial_state.items():
-            mean[space.stored_index(name)] = value
-        covariance = self._overridden(model.covariance, "initial_sigma", space.names)
-        if config.process_noise is not None:
-            if not process.is_additive:
-                raise ConfigError("process_noise", "the model takes its noise as an argument")
-            process = process.with_noise(
-                self._overridden(process.noise, "process_noise", space.names)
-            )
-        self._assemble(core.Augmentation(process, mean, covariance), list(self.sensors.values()))
+        for name, mode in model.modes.items() if config.filter == "imm" else ():
+            self.modes[name] = own_model.for_mode(config, model, mode, self.sensors)
+        system = own_model.configured(config, model, process)
+        self._assemble(system, list(self.sensors.values()))
+        own_model.require_independence_of_steps(config, system, self.input_size)
         self._lay_out()
-
-    def _overridden(self, matrix: Array, key: str, names: Sequence[str]) -> Array:
-        sigmas = np.array([for_field(getattr(self.config, key), name, np.nan) for name in names])
-        kept = np.isnan(sigmas)
-        correlations = "initial_correlation" if key == "initial_sigma" else "process_correlation"
-        given = self._correlated(correlations, names, np.nan_to_num(sigmas).tolist())
-        return matrix * np.outer(kept, kept) + given

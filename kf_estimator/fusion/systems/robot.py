@@ -23,6 +23,7 @@ from kf_estimator.fusion.sensors.parts import Channel, Part, of_no_message
 from kf_estimator.fusion.settings import ConfigError, PerField, SensorSettings, Settings, for_field
 from kf_estimator.fusion.systems import alone
 from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.own_model import require_no_own_keys
 from kf_estimator.models import fields, sensing
 from kf_estimator.models.layouts import INPUT_SIZE, RigidState
 from kf_estimator.models.robot import Robot
@@ -61,6 +62,7 @@ class RobotSystem(System):
 
     def __init__(self, config: Settings, surroundings: Surroundings) -> None:
         super().__init__(config, surroundings)
+        require_no_own_keys(config)
         self.robot = Robot(config.model, config.gravity)
         self.input_size = INPUT_SIZE
         names = self.robot.space.names
@@ -285,7 +287,13 @@ class RobotSystem(System):
         sampled = {"yaw": _HEADING_WIDTH}
         sampled.update({name: width for name in ("px", "py") if name in self.sought})
         return core.MarginalizedParticleFilter(
-            self.process, mean, covariance, sampled=sampled, particles=count, seed=self.config.seed
+            self.process,
+            mean,
+            covariance,
+            sampled=sampled,
+            particles=count,
+            threshold=self.config.resample_below,
+            seed=self.config.seed,
         )
 
     def floating_states(self) -> list[str]:

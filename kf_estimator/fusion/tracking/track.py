@@ -200,7 +200,7 @@ class Track:
         return 0
 
     def _predict(self, estimator: Filter, process: int, dt: float) -> None:
-        estimator.process = self.system.processes[process]
+        self.system.give_process(estimator, process)
         estimator.predict(dt, self._u[: len(self.inputs)].copy())
         if self._journal is not None:  # several hypotheses have no one gain to carry anything back
             self._journal.cross[:] = 0.0
