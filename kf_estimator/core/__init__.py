@@ -5,7 +5,13 @@ space's coordinates, quaternions are x, y, z, w, and NaN marks a missing measure
 """
 
 from kf_estimator.core.consistency import chi_square_bounds, nees
-from kf_estimator.core.errors import FilterError, LostTrackWarning, ModelError, SlowModelWarning
+from kf_estimator.core.errors import (
+    FilterError,
+    LostTrackWarning,
+    ModelError,
+    PrecisionError,
+    SlowModelWarning,
+)
 from kf_estimator.core.filters.base import Filter
 from kf_estimator.core.filters.extended import (
     ExtendedKalmanFilter,
@@ -58,6 +64,7 @@ __all__ = [
     "MeasurementModel",
     "ModelError",
     "ParticleFilter",
+    "PrecisionError",
     "ProcessModel",
     "Product",
     "Rotation",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -34,19 +34,29 @@ class Refused:
         return property(read, write)
 
 
-class _Copy(np.ndarray[Any, Any] if TYPE_CHECKING else np.ndarray):  # type: ignore[misc]
+_ArrayBase: Any = np.ndarray
+_unheld: dict[str, int] = {}
+"""For each way to write, the references that the interpreter itself holds to the array."""
+
+
+class _Copy(_ArrayBase):
     """A copy that a filter gave out. Under a name it is its holder's to change.
 
     But `filter.mean[0] = 5` writes to a copy that nothing holds, and can only mean the filter.
     """
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if sys.getrefcount(self) <= _UNHELD and _is_lost(self):
-            raise ValueError(
-                "this writes to a copy, and would leave the filter as it is: assign the whole"
-                " array, as in `mean = filter.mean; mean[0] = 5; filter.mean = mean`"
-            )
+        _require_holder(self, "item")
         super().__setitem__(index, value)
+
+    def fill(self, value: Any) -> None:
+        _require_holder(self, "fill")
+        super().fill(value)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, named: Any) -> Any:
+        if function is np.fill_diagonal:
+            _require_holder(self, "diagonal")
+        return super().__array_function__(function, types, arguments, named)
 
     def __array_wrap__(self, array: Any, context: Any = None, is_scalar: bool = False) -> Any:
         return array.view(np.ndarray) if array.ndim else array[()]
@@ -58,27 +68,26 @@ class _Copy(np.ndarray[Any, Any] if TYPE_CHECKING else np.ndarray):  # type: ign
         return self.view(np.ndarray).__reduce_ex__(protocol)
 
 
-class _Probe:
-    """Counts the references that the interpreter itself holds during an item's assignment."""
-
-    count = 0
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        _Probe.count = sys.getrefcount(self)
-
-
-_Probe()[0] = None
-_UNHELD = _Probe.count
-
-
-def _is_lost(array: Any) -> bool:
+def _require_holder(array: Any, way: str) -> None:
+    count = sys.getrefcount(array)
+    if way not in _unheld:
+        _unheld[way] = count
     # From Python 3.14 on, reading a local name adds no reference.
-    if any(each is array for each in sys._getframe(2).f_locals.values()):
-        return False
-    # What is left is the view's reference to its base, and that of the call.
-    return not isinstance(array.base, _Copy) or sys.getrefcount(array.base) <= 2
+    elif count <= _unheld[way] and all(e is not array for e in sys._getframe(2).f_locals.values()):
+        # The base of a view may be held. If not, it has the view's reference and this call's.
+        if not isinstance(array.base, _Copy) or sys.getrefcount(array.base) <= 2:
+            raise ValueError(
+                "this writes to a copy, and would leave the filter as it is: assign the whole"
+                " array, as in `mean = filter.mean; mean[0] = 5; filter.mean = mean`"
+            )
 
 
 def given_out(copy: Array) -> Array:
     """Return a copy of a filter's array in a form that notices a write meant for the filter."""
     return copy.view(_Copy)
+
+
+# The first write of each way is to a copy that nothing holds, and so gives the count.
+given_out(np.zeros(1))[0] = 0.0
+given_out(np.zeros(1)).fill(0.0)
+np.fill_diagonal(given_out(np.zeros((1, 1))), 0.0)

@@ -9,9 +9,13 @@ class ModelError(FilterError):
     """A model's function raised, or returned NaN or the wrong shape."""
 
 
+class PrecisionError(FilterError):
+    """The variances span more digits than a float has, so the result would be rounding."""
+
+
 class SlowModelWarning(UserWarning):
     """A model's function could not be compiled, and runs in the interpreter."""
 
 
 class LostTrackWarning(UserWarning):
-    """No particle or grid cell could explain a measurement."""
+    """The particles or cells were too few for a measurement; `recoveries` counts how often."""

@@ -198,9 +198,13 @@ def test_assigning_to_an_estimate_takes_effect_or_raises(kind):
         ours.mean[0] = 5.0
     with pytest.raises(ValueError, match="writes to a copy"):
         ours.covariance[0][0] += 5.0
+    with pytest.raises(ValueError, match="writes to a copy"):
+        np.fill_diagonal(ours.covariance, 5.0)
     with pytest.raises(AttributeError, match="use covariance"):
         ours.P = np.eye(2)
     own = ours.covariance
+    own.fill(0.0)
+    np.fill_diagonal(own, 1.0)
     own[0, 0] = own[1][1] = 50.0
     assert ours.covariance.max() < 5 < own.trace() - 90
 

@@ -46,7 +46,7 @@ def test_under_any_vague_prior_the_result_is_exact_or_refused(seed, digits, kind
         return
     assert "SquareRootUnscentedKalmanFilter" in refusal
     assert digits > 9
-    assert kind is not core.SquareRootUnscentedKalmanFilter
+    assert kind is core.UnscentedKalmanFilter
     assert (ours.time, *ours.mean) == (0, 0, 0)
 
 
@@ -57,6 +57,17 @@ def test_readings_of_a_constant_under_a_vague_prior_give_their_average(kind, var
     ours.run(core.LinearMeasurement(np.eye(2), 0.01), [[3.0, -7], [3.1, -7], [2.9, -7], [3.2, -7]])
     assert_allclose(ours.mean, [3.05, -7], atol=0.015)
     assert_allclose(ours.covariance.diagonal(), 0.0025, rtol=0.15)
+
+
+def test_single_steps_that_have_lost_their_digits_are_refused():
+    ours = core.KalmanFilter(core.LinearProcess([[1, 1], [0, 1]], 0.0), [0, 0], 1e16)
+    sensor = core.LinearMeasurement([1, 0], 1e-3)
+    ours.update(sensor, 1.0)
+    ours.predict()
+    with pytest.raises(core.PrecisionError, match="narrow the prior"):
+        ours.update(sensor, 2.0)
+    with pytest.raises(core.PrecisionError, match="at row 0"):
+        ours.run(sensor, [2.0], predict_first=False)
 
 
 def test_a_grid_that_cannot_hold_a_slanting_ridge_says_so():

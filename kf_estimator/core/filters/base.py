@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import EMPTY, Array, Indices, as_covariance, as_vector, require_finite
 from kf_estimator.core.assignment import Refused, given_out
-from kf_estimator.core.errors import FilterError, ModelError
+from kf_estimator.core.errors import FilterError, ModelError, PrecisionError
 from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
 from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
 from kf_estimator.core.results import INNOVATION, WEIGHT, Belief, Trajectory, Update
@@ -313,7 +313,7 @@ class Filter:
         if np.isnan(model.noise).any():
             raise FilterError(f"the {kind} noise has no finite variance: use a particle filter")
         if status == IMPRECISE:
-            raise FilterError(TOO_VAGUE)
+            raise PrecisionError(TOO_VAGUE)
         if status == INDEFINITE:
             raise FilterError(
                 f"the {kind} step left the covariance indefinite: use sigma points without a"

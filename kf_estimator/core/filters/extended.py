@@ -17,6 +17,7 @@ from kf_estimator.core.filters.precision import COLLAPSE, drowns_noise, has_coll
 from kf_estimator.core.filters.second_order import MAX_SECOND_ORDER_STATES, add_curvature
 from kf_estimator.core.filters.sequences import Rows
 from kf_estimator.core.filters.smoothing import Steps
+from kf_estimator.core.filters.square_root import SquareRootUnscentedKalmanFilter
 from kf_estimator.core.linalg import (
     add_congruence,
     add_gram,
@@ -41,7 +42,19 @@ def extended_method(**settings: Any) -> Method:
     return Method(predict=_predict, update=_update, **{"iterations": 1, **settings})
 
 
-class ExtendedKalmanFilter(GaussianFilter):
+class _ExactIfLinear(GaussianFilter):
+    def _on_factors(self, rows: Rows) -> GaussianFilter | None:
+        mean, covariance = self.moments()
+        uncertain = covariance.diagonal() > 0
+        sigmas = np.sqrt(covariance.diagonal()[uncertain])
+        correlation = covariance[np.ix_(uncertain, uncertain)] / np.outer(sigmas, sigmas)
+        has_digits = (np.linalg.eigvalsh(correlation) > COLLAPSE).all()
+        if not (has_digits and all(each.is_linear for each in (self.process, *rows.models))):
+            return None
+        return SquareRootUnscentedKalmanFilter(self.process, mean, covariance, time=self.time)
+
+
+class ExtendedKalmanFilter(_ExactIfLinear):
     """Linearises the models at the estimate.
 
     Args:
@@ -73,7 +86,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         super().__init__(process, mean, covariance, method, time)
 
 
-class KalmanFilter(GaussianFilter):
+class KalmanFilter(_ExactIfLinear):
     """The exact filter for `LinearProcess` and `LinearMeasurement`.
 
     The arguments are those of `ExtendedKalmanFilter`.

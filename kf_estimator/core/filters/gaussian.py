@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NoReturn, TypeVar
+import functools
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import EMPTY, NO_MATRIX, Array, Indices
-from kf_estimator.core.errors import FilterError
+from kf_estimator.core.errors import FilterError, PrecisionError
 from kf_estimator.core.filters import smoothing
-from kf_estimator.core.filters.base import DONE, Filter
+from kf_estimator.core.filters.base import DONE, Filter, Step
 from kf_estimator.core.filters.bounding import bounded
 from kf_estimator.core.filters.method import Method, store_covariance
 from kf_estimator.core.filters.precision import judge_collapse
@@ -56,6 +57,24 @@ class _Kernels:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Kernels, ()
+
+
+def _or_on_factors(work: Step) -> Step:
+    """Have a sequence that a covariance cannot hold done by the same filter on factors, if any."""
+
+    @functools.wraps(work)
+    def trying(self: GaussianFilter, rows: Rows, *arguments: Any) -> Any:
+        try:
+            return work(self, rows, *arguments)
+        except PrecisionError:
+            if (twin := self._on_factors(rows)) is None:
+                raise
+        result = work(twin, rows, *arguments)
+        self.set_moments(*twin.moments())
+        self.time = twin.time
+        return result
+
+    return cast(Step, trying)
 
 
 class GaussianFilter(Filter):
@@ -147,6 +166,11 @@ class GaussianFilter(Filter):
             self._method.address, native.address, self._mean, self._spread, z, u, self._time, record
         )
 
+    def _on_factors(self, rows: Rows) -> GaussianFilter | None:
+        """Return a square-root filter that has the same belief and would do the same, or None."""
+        return None
+
+    @_or_on_factors
     def _run_rows(self, rows: Rows, keep_predictions: bool) -> Trajectory:
         result, _, after = self._filter_rows(rows, keep_predictions, keeps_steps=False)
         self._become(after)
@@ -170,12 +194,16 @@ class GaussianFilter(Filter):
         rows = as_rows(self._process, model, measurements, dt, inputs, predict_first, noise)
         if lag is None:
             return self.smooth_rows(rows)[0]
-        lag = smoothing.as_lag(lag)
+        return self._smooth_with_lag(rows, smoothing.as_lag(lag))
+
+    @_or_on_factors
+    def _smooth_with_lag(self, rows: Rows, lag: int) -> Trajectory:
         result, steps, after = self._filter_rows(rows, True, keeps_steps=True)
         smoothing.smooth_with_lag(self._space, steps, result.means, result.covariances, lag)
         self._become(after)
         return result
 
+    @_or_on_factors
     def smooth_rows(self, rows: Rows) -> tuple[Trajectory, Array, Array]:
         # Smooths checked rows, and returns the smoothed mean and covariance of the prior too.
         prior = self.moments()

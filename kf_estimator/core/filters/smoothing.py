@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kf_estimator.core.arrays import Array, Indices
-from kf_estimator.core.errors import FilterError
+from kf_estimator.core.errors import PrecisionError
 from kf_estimator.core.filters.base import TOO_VAGUE
 from kf_estimator.core.filters.bounding import project_each
 from kf_estimator.core.filters.precision import (
@@ -83,7 +83,7 @@ def smooth_to_start(space: Space, steps: Steps, mean: Array, covariance: Array) 
 
 def _finish(space: Space, is_sound: bool, means: Array, covariances: Array) -> None:
     if not (is_sound and np.isfinite(means).all()):
-        raise FilterError(f"in smoothing, {TOO_VAGUE}")
+        raise PrecisionError(f"in smoothing, {TOO_VAGUE}")
     if len(space.bounds):
         project_each(space.layout, space.bounds, means, covariances)
 
