@@ -69,17 +69,18 @@ class _Copy(_ArrayBase):
 
 
 def _require_holder(array: Any, way: str) -> None:
-    count = sys.getrefcount(array)
-    if way not in _unheld:
-        _unheld[way] = count
+    count, is_first = sys.getrefcount(array), way not in _unheld
+    if count > _unheld.setdefault(way, count) or is_first:
+        return
+    # The base of a view may be held. If not, it has the view's reference and this call's.
+    if isinstance(array.base, _Copy) and sys.getrefcount(array.base) > 2:
+        return
     # From Python 3.14 on, reading a local name adds no reference.
-    elif count <= _unheld[way] and all(e is not array for e in sys._getframe(2).f_locals.values()):
-        # The base of a view may be held. If not, it has the view's reference and this call's.
-        if not isinstance(array.base, _Copy) or sys.getrefcount(array.base) <= 2:
-            raise ValueError(
-                "this writes to a copy, and would leave the filter as it is: assign the whole"
-                " array, as in `mean = filter.mean; mean[0] = 5; filter.mean = mean`"
-            )
+    if id(array) not in map(id, sys._getframe(2).f_locals.values()):
+        raise ValueError(
+            "this writes to a copy, and would leave the filter as it is: assign the whole"
+            " array, as in `mean = filter.mean; mean[0] = 5; filter.mean = mean`"
+        )
 
 
 def given_out(copy: Array) -> Array:

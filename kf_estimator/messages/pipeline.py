@@ -75,6 +75,7 @@ class Pipeline:
         if settings.local_odometry:
             self._local = Estimator(self._local_settings(settings), frames=self.estimator.frames)
         self._previous: Estimate | None = None
+        self._smoothed_stamp = 0
         has_path = self._has_pose and settings.path_duration
         self._trail = Trail(settings.path_duration, settings.world) if has_path else None
         self._base = settings.output_base_frame or settings.base_frame
@@ -192,7 +193,7 @@ class Pipeline:
 
     def step(self, stamp: int) -> Output | None:
         """Return what is to be published at a stamp, or None before the first reading."""
-        earlier, estimate = self.estimator.smoothed, self.estimator.estimate_at(stamp)
+        estimate = self.estimator.estimate_at(stamp)
         local = self._local.estimate_at(stamp) if self._local else None
         previous, self._previous = self._previous, estimate
         if estimate is None:
@@ -200,8 +201,9 @@ class Pipeline:
         assert local is None or isinstance(local, RobotEstimate)
         wants_transforms = self.settings.publish_tf and self._has_pose
         transforms = self._transforms(estimate, local) if wants_transforms else []  # type: ignore[arg-type]
-        smoothed = self.estimator.smoothed
-        is_repeat = smoothed and earlier and smoothed.stamp == earlier.stamp
+        smoothed, earlier = self.estimator.smoothed, self._smoothed_stamp
+        self._smoothed_stamp = smoothed.stamp if smoothed else 0
+        is_repeat = self._smoothed_stamp == earlier
         output = Output(estimate, local, previous, transforms, None if is_repeat else smoothed)
         return self._traced(output)
 
