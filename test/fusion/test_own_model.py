@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import at, feed, twist
+from helpers import Peer, at, feed, twist
 from numpy.testing import assert_allclose
-from rosbags.typesys import Stores, get_typestore
 from scipy import stats
 
 from kf_estimator import ConfigError, Estimator, Model, ValuesReading, core, make_settings
 from kf_estimator.messages.pipeline import Pipeline
+
+typesys = Peer("rosbags.typesys")
 
 GAUGE = {"type": "generic", "fields": ["data"], "measurement": "gauge"}
 OTHER = {"type": "generic", "fields": ["data"], "inputs": ["unused"]}
@@ -160,7 +161,7 @@ def switching():
 def decoded(pipeline, output, topic):
     kind, encode = pipeline.topics()[topic]
     data = encode(output)
-    return data and get_typestore(Stores.ROS2_JAZZY).deserialize_cdr(data, kind)
+    return data and typesys.get_typestore(typesys.Stores.ROS2_JAZZY).deserialize_cdr(data, kind)
 
 
 def test_the_imm_is_the_cores_and_publishes_its_modes():
