@@ -116,14 +116,16 @@ def test_an_argument_receives_what_its_author_meant(function, expected):
 
 
 @pytest.mark.parametrize(
-    ("transition", "noise"),
+    ("transition", "noise", "compiled"),
     [
-        (lambda dt: [[1, dt], [0, 1]], lambda dt: dt),
-        (lambda dt, t: [[1, dt], [0, t - 2]], lambda t: [t / 6, 0.5]),
+        (lambda dt: [[1, dt], [0, 1]], lambda dt: dt, True),
+        (lambda dt, t: [[1, dt], [0, t - 2]], lambda t: [t / 6, 0.5], False),
     ],
 )
-def test_functions_of_time_alone_are_given_the_time(transition, noise):
-    ours = core.KalmanFilter(core.LinearProcess(transition, noise), [1, 2], 0, time=3)
+def test_functions_of_time_alone_are_given_the_time(transition, noise, compiled):
+    ours = core.KalmanFilter(
+        core.LinearProcess(transition, noise, compiled=compiled), [1, 2], 0, time=3
+    )
     ours.predict(0.5)
     assert_allclose(ours.mean, [2, 2])
     assert_allclose(ours.covariance, 0.5 * np.eye(2))
