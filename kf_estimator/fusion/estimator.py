@@ -247,6 +247,10 @@ class Estimator:
             for settled in each_reading(self.system, batch):
                 self.on_settled(settled)
 
+    def stop_reviews(self) -> None:
+        """Judge sensors against each other no more, for a run that does not need that."""
+        self._surroundings.is_reviewed = False
+
     def finish(self) -> None:
         """Settle the readings that are still within the history; for the end of a recording."""
         if self._now is not None:

@@ -25,6 +25,7 @@ from kf_estimator.fusion.rows import SAMPLE
 from kf_estimator.fusion.sensors.parts import Part
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.fusion.systems.robot import RobotSystem
+from kf_estimator.fusion.tracking.state import NEVER
 from kf_estimator.fusion.tracking.testimony import Fit
 from kf_estimator.fusion.tracking.track import Track
 from kf_estimator.models import fields
@@ -63,6 +64,9 @@ class Reviewer:
 
     def review(self) -> None:
         track, (charges, _, excused_until, _) = self.track, self.state
+        if not track.system.surroundings.is_reviewed:
+            track.now.next_review = NEVER
+            return
         now, calibration = track.now.time, self._calibration()
         track.now.next_review = track.now.stamp + SECOND - (track.now.stamp - _PHASE) % SECOND
         seen, doubts = list(self._frozen()), dict[str, float]()

@@ -54,6 +54,7 @@ class Surroundings:
     """The frame of an IMU that is its own base, having no other."""
     remarks: dict[tuple[str, Problem], str] = field(default_factory=dict)
     """By sensor and problem, what no record has room for, until health collects it."""
+    is_reviewed: bool = True
 
 
 class Sensor:
