@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 import io
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.comments import CommentedMap
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
 
-from kf_estimator.config import loading
+from kf_estimator.config import comments, loading
 from kf_estimator.config.document import PARAMETERS, Document, parse_document
 from kf_estimator.config.loading import Source
 from kf_estimator.config.schema import with_changes
@@ -21,9 +22,10 @@ from kf_estimator.files import InputError
 from kf_estimator.fusion.settings import OTHERS
 
 _WIDEST_FLOW = 60
+_DATED = "(before tuning)"
 
 
-def with_values(document: Document, source: Source, values: Mapping[str, float], path: Path) -> str:
+def with_values(document: Document, source: Source, values: Mapping[str, Any], path: Path) -> str:
     """Return the document's text with these dotted keys set in the source's block."""
     changes: dict[str, Any] = dict(values)
     landmarks = str(source.block.values.get("landmarks_file") or "")
@@ -43,17 +45,41 @@ def with_values(document: Document, source: Source, values: Mapping[str, float],
         ),
     )
     try:
-        root = yaml.load(_without_overridden_keys(document))
+        bare, lifted = comments.lift(_without_overridden_keys(document), yaml.load)
+        root = yaml.load(bare)
         block = _block_holding_sensors(root, source)
         yaml.indent(mapping=_indent(document.text), sequence=_indent(document.text) + 2, offset=2)
         for key, value in changes.items():
             _set(block, key.split("."), value)
         text = io.StringIO()
         yaml.dump(root, text, transform=lambda dumped: dumped.replace(", \n", ",\n"))
+        written = comments.put_back(text.getvalue(), _still_true(lifted, values), yaml.load)
     except YAMLError as error:
         raise InputError(f"{document.path}: it cannot be rewritten: {error}") from None
-    _verify(text.getvalue(), path, source, values)
-    return text.getvalue()
+    _verify(written, path, source, values)
+    return written
+
+
+def _still_true(
+    lifted: dict[comments.KeyPath, list[str]], values: Mapping[str, Any]
+) -> dict[comments.KeyPath, list[str]]:
+    """Drop what `init` wrote of values that have changed, and date a user's own figures."""
+    kept = {}
+    for path, comment in lifted.items():
+        name = ".".join(path).rpartition(f"{PARAMETERS}.")[2]
+        if any(f"{key}.".startswith(f"{name}.") for key in values):
+            comment = comments.without_drafted(comment)
+        if name in values and comment:
+            comment = [*comment[:-1], _dated(comment[-1])]
+        kept[path] = comment
+    return kept
+
+
+def _dated(comment: str) -> str:
+    if not re.search(r"\d", comment) or _DATED in comment:
+        return comment
+    first, newline, rest = comment.partition("\n")
+    return f"{first} {_DATED}{newline}{rest}" if first.strip() else comment
 
 
 def _without_overridden_keys(document: Document) -> str:
@@ -94,7 +120,12 @@ def _set(mapping: Any, steps: list[str], value: Any) -> None:
         if key in mapping:
             break
     if end == len(steps):
+        if isinstance(value, list):
+            value = CommentedSeq(value)
+            value.fa.set_flow_style()
         mapping[key] = value
+        if remark := mapping.ca.items.get(key, [None] * 3)[2]:
+            remark.value = _dated(remark.value)
         return
     if not isinstance(mapping.get(key), dict):
         previous, mapping[key] = mapping.get(key), CommentedMap()
@@ -108,7 +139,7 @@ def _set(mapping: Any, steps: list[str], value: Any) -> None:
         inner.fa.set_block_style()
 
 
-def _verify(text: str, path: Path, source: Source, values: Mapping[str, float]) -> None:
+def _verify(text: str, path: Path, source: Source, values: Mapping[str, Any]) -> None:
     """A layout that the editor misreads must not become a wrong file."""
     written = loading.merged(parse_document(path, text), source.block.name).settings()
     expected = with_changes(source.settings(), values)

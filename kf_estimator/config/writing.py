@@ -59,8 +59,8 @@ def lines(
     """Spell out a tree, each key after the reason given for its dotted name."""
     for key, value in tree.items():
         name, start = f"{prefix}{key}", f"{indent}{spell(str(key))}:"
-        if name in reasons:
-            yield from comment(reasons[name], indent)
+        for paragraph in filter(None, reasons.get(name, "").split("\n")):
+            yield from comment(paragraph, indent)
         flow = f"{start} {spell(value)}"
         is_explained = any(each.startswith(f"{name}.") for each in reasons)
         if isinstance(value, Mapping) and (is_explained or len(flow) > _WIDTH or name == "sensors"):
