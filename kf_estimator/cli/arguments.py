@@ -90,6 +90,14 @@ def parser() -> argparse.ArgumentParser:
     tune.add_argument("-o", "--output", type=Path, required=True, metavar="TUNED")
     tune.add_argument("--report", type=_page, metavar="HTML")
     tune.add_argument("--node", metavar="NAME", help="the block to tune, if the file has several")
+    tune.add_argument(
+        "--learn",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="learn these of your own model's model_parameters too",
+    )
     _static_tf_option(tune)
 
     migrate = command("migrate", "rewrite a robot_localization file as a short native one")

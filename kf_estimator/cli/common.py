@@ -64,19 +64,19 @@ def progress_bar(total: int | None, description: str, unit: str) -> Any:
 
 
 @contextlib.contextmanager
-def pass_counter(description: str) -> Iterator[Callable[[int], None]]:
+def pass_counter(description: str) -> Iterator[Callable[[], None]]:
     """Yield what tuning calls after each pass. Without a terminal, it prints now and then."""
     printed = time.monotonic()
     with progress_bar(None, description, " passes") as bar:
         count = 0
 
-        def progress(total: int) -> None:
+        def progress() -> None:
             nonlocal printed, count
-            bar.total, count = total, count + 1
+            count += 1
             bar.update()
             if bar.disable and time.monotonic() - printed > 10:
                 printed = time.monotonic()
-                print(f"{description}: pass {count} of at most {total}", file=sys.stderr)
+                print(f"{description}: pass {count}", file=sys.stderr)
 
         yield progress
 
@@ -105,7 +105,7 @@ def _trial_findings(captured: Capture, settings: Settings) -> list[str]:
     from kf_estimator.offline.drafting import trial  # scipy's optimiser is slow to import
 
     with pass_counter("trying it") as progress:
-        found = trial.notable(trial.try_out(captured, settings, progress), settings)
+        found = trial.notable(*trial.try_out(captured, settings, progress), settings)
     return [
         f"{name}: {wording}; set {', '.join(f'{key}: {value:g}' for key, value in values.items())}"
         for name, wording, values in found

@@ -1,20 +1,20 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 from kf_estimator.cli import common
-from kf_estimator.config import schema
-from kf_estimator.config.loading import make_settings
 from kf_estimator.config.tables import read_landmarks
 from kf_estimator.files import InputError, check_output
+from kf_estimator.models.fields import POSE
 from kf_estimator.offline.bags import Bag
-from kf_estimator.offline.capture import capture
-from kf_estimator.offline.drafting import trial
+from kf_estimator.offline.capture import Capture, capture, with_few_outputs
+from kf_estimator.offline.drafting.contest import Contest
 from kf_estimator.offline.drafting.draft import Draft, Drafter
-from kf_estimator.offline.replay import Replay
+from kf_estimator.offline.drafting.rehearsal import rehearse
+from kf_estimator.offline.replay import Replay, StaticTransform
 from kf_estimator.startup import command_line
 
 _MOST_LISTED_LANDMARKS = 100
@@ -27,16 +27,25 @@ def run(arguments: argparse.Namespace) -> None:
         landmarks = read_landmarks(arguments.landmarks, lambda remark: common.warn([remark]))
     transforms = common.static_transforms(arguments)
     with Bag(arguments.bag) as bag:
-        draft = Drafter(bag, arguments.topics, landmarks, transforms).run(arguments.datum)
-        if len(landmarks) > _MOST_LISTED_LANDMARKS or not all(
-            re.fullmatch(r"\w+", n) for n in landmarks
-        ):
-            draft.set("landmarks_file", str(arguments.landmarks.resolve()))
-        elif landmarks:
-            draft.set("landmarks", {name: list(place) for name, place in landmarks.items()})
-        _try_out(draft, Replay(bag, make_settings(draft.parameters), transforms))
-    common.warn([*bag.warnings, *draft.warnings])
-    common.write_configuration(arguments.output, draft.text())
+        drafter = Drafter(bag, arguments.topics, landmarks, transforms)
+        candidates = drafter.candidates(arguments.datum)
+        for draft in candidates:
+            if len(landmarks) > _MOST_LISTED_LANDMARKS or not all(
+                re.fullmatch(r"\w+", n) for n in landmarks
+            ):
+                draft.set("landmarks_file", str(arguments.landmarks.resolve()))
+            elif landmarks:
+                draft.set("landmarks", {name: list(place) for name, place in landmarks.items()})
+        with common.pass_counter("trying it") as progress:
+            contest = Contest(_readings(bag, candidates[-1], transforms), progress)
+            draft = contest.run(candidates)
+        replay = Replay(bag, with_few_outputs(draft.settings()), transforms)
+        with common.progress_bar(replay.message_count, "running it", " messages") as bar:
+            rehearsal = rehearse(replay, bar.update)
+    failures = [f"the draft does not work on this bag: {each}" for each in rehearsal.failures]
+    warnings = [*failures, *drafter.warnings]
+    common.warn([*failures, *bag.warnings, *warnings, *contest.findings, *rehearsal.findings])
+    common.write_configuration(arguments.output, draft.text(warnings))
     for topic, reason in draft.left_out.items():
         print(f"left out {topic}: {reason}")
     sensors = ", ".join(draft.parameters["sensors"])
@@ -45,28 +54,16 @@ def run(arguments: argparse.Namespace) -> None:
     print(" ", command_line("tune", arguments.bag, "-c", arguments.output, "-o", tuned))
 
 
-def _try_out(draft: Draft, replay: Replay) -> None:
+def _readings(bag: Bag, draft: Draft, transforms: Sequence[StaticTransform]) -> Capture:
+    # Only the readings are wanted here, so a start is given to spare the search for one.
+    start = ("px", "py", "yaw") if draft.parameters["model"] == "planar" else POSE
+    settings = with_few_outputs(draft.settings())
+    settings = dataclasses.replace(
+        settings, initial_state=dict.fromkeys(start, 0.0), recovery_time=1e6
+    )
+    replay = Replay(bag, settings, transforms)
     captured = capture(replay, most=common.TRIAL_READINGS)
     if not len(captured):
         health = replay.pipeline.estimator.health(overall=True)
-        raise InputError(f"{replay.bag.path}: nothing can be fused:\n{health}")
-    settings = make_settings(draft.parameters)
-    with common.pass_counter("trying it") as progress:
-        tuning = trial.try_out(captured, settings, progress)
-        for name in (
-            name for name, sensor in settings.sensors.items() if sensor.type == "position"
-        ):
-            timed = schema.with_changes(settings, tuning.values)
-            if frame := trial.likeliest_frame(captured, timed, name, draft.spare_frames):
-                _change(draft, {f"sensors.{name}.frame": frame})
-                draft.explain(name, f"It fits the frame {frame} best.")
-                settings = make_settings(draft.parameters)
-                tuning = trial.try_out(captured, settings, progress)
-    for name, wording, values in trial.notable(tuning, settings):
-        _change(draft, values)
-        draft.explain(name, f"In a trial, {wording}.")
-        draft.warnings.append(f"{name}: {wording}; the draft allows for it")
-
-
-def _change(draft: Draft, values: Mapping[str, Any]) -> None:
-    draft.parameters = schema.nest({**schema.flatten(draft.parameters), **values})
+        raise InputError(f"{bag.path}: nothing can be fused:\n{health}")
+    return captured

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -45,10 +45,12 @@ class Stretch:
     def table(self, system: System) -> Table:
         """The rows are this stretch's own, and last until the next call."""
         sensors = system.config.sensors.values()
-        geometry = system.row_width, [(each.frame, each.mount, each.fields) for each in sensors]
-        offsets = np.array(
-            [system.sensors[p.sensor].offset if p.sensor else 0 for p in system.parts]
+        geometry = (
+            system.row_width,
+            [(each.type, each.frame, each.mount, each.fields, each.soft_iron) for each in sensors],
+            [part.name for part in system.parts if part.sensor],
         )
+        offsets = np.array([system.sensors[p.sensor].offset for p in system.parts if p.sensor])
         if geometry != self._made_for:
             self._make(system)
             self._made_for, self._offsets = geometry, offsets
@@ -63,8 +65,12 @@ class Stretch:
         return self._table
 
     def _make(self, system: System) -> None:
-        ties = [(system.ranks[name], getattr(each, "landmark", "")) for name, each in self.readings]
-        places = sorted(range(len(ties)), key=ties.__getitem__)
+        ties = {
+            place: (system.ranks[name], getattr(reading, "landmark", ""))
+            for place, (name, reading) in enumerate(self.readings)
+            if name in system.sensors
+        }
+        places = sorted(ties, key=ties.__getitem__)
         made, counts = bytearray(), []
         for name, reading in map(self.readings.__getitem__, places):
             sensor = system.sensors[name]
@@ -92,6 +98,8 @@ class Capture:
     model: Model | None
     datum: Datum | None = None
     stretches: list[Stretch] = field(default_factory=list)
+    model_parameters: Mapping[str, float] = field(default_factory=dict)
+    """Those that `model` was made with."""
     _last: int = 0
     _count: int = 0
 
@@ -100,6 +108,7 @@ class Capture:
         """Return a capture that fills while the replay runs, up to so many readings."""
         estimator = replay.pipeline.estimator
         capture = cls(estimator.frames, estimator.model)
+        capture.model_parameters = estimator.settings.model_parameters
 
         def keep(batch: Batch) -> None:
             previous = None
@@ -135,7 +144,13 @@ class Capture:
 
     def system(self, settings: Settings) -> System:
         settings = dataclasses.replace(settings, datum=self.datum or ())
-        return Estimator(settings, model=self.model, frames=self.frames).system
+        model = self.model if settings.model_parameters == self.model_parameters else None
+        return Estimator(settings, model=model, frames=self.frames).system
+
+
+def with_few_outputs(settings: Settings) -> Settings:
+    """Return settings for a replay of which only the readings and the health are wanted."""
+    return dataclasses.replace(settings, frequency=min(settings.frequency, 1.0), publish_on="")
 
 
 def capture(
@@ -143,6 +158,7 @@ def capture(
 ) -> Capture:
     """Run a replay to its end, or until so many readings are in."""
     made = Capture.attached_to(replay)
+    replay.pipeline.estimator.stop_reviews()
     for _ in replay.run(progress):
         if most is not None and len(made) >= most:
             replay.pipeline.estimator.finish()

@@ -1,5 +1,6 @@
 """`init`, `check --bag` and `tune` on simulated bags, whose true values are the expected ones."""
 
+import dataclasses
 import math
 import os
 import signal
@@ -220,7 +221,10 @@ def test_tune_returns_what_it_cannot_beat_and_says_what_the_bags_cannot_determin
     printed = succeed(
         "tune", *bags, "-c", config, "-o", tmp_path / "t.yaml", "--report", tmp_path / "r.html"
     )
-    assert (tmp_path / "t.yaml").read_text() == config.read_text()
+    given, tuned = (load_settings(path) for path in (config, tmp_path / "t.yaml"))
+    assert tuned.process_noise == given.process_noise
+    for name, sensor in given.sensors.items():  # all but what it has learnt of biases and scales
+        assert dataclasses.replace(tuned.sensors[name], calibration=sensor.calibration) == sensor
     assert "gyro: bias walk" in printed.partition("cannot determine")[2]
     assert "<h2>Findings</h2>" in (tmp_path / "r.html").read_text()
 

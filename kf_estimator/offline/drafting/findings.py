@@ -14,9 +14,12 @@ from kf_estimator.fusion.frames import Transform
 from kf_estimator.messages import names
 from kf_estimator.models import fields
 from kf_estimator.models.robot import STANDARD_GRAVITY
-from kf_estimator.offline.drafting.survey import Signal, TopicSurvey
+from kf_estimator.offline.drafting.copies import is_copy
+from kf_estimator.offline.drafting.motion import tilting, turn_rate
+from kf_estimator.offline.drafting.survey import FIXES, Signal, TopicSurvey
 
 _MOST_TILT = math.radians(35)
+_GIVE_NOISE, _SET_NOISE = "give the sensor a noise", "set its noise"
 
 
 def felt_force(topic: TopicSurvey) -> Triple | None:
@@ -27,8 +30,17 @@ def felt_force(topic: TopicSurvey) -> Triple | None:
 
 
 def has_gravity(topic: TopicSurvey) -> bool:
-    force = felt_force(topic)
-    return force is not None and 0.7 < rot.length(force) / STANDARD_GRAVITY < 1.3
+    return 0.7 < _felt_size(topic) / STANDARD_GRAVITY < 1.3
+
+
+def _felt_size(topic: TopicSurvey) -> float:
+    """Return the size of the force when it is calmest, whichever way the IMU is turned."""
+    if felt_force(topic) is None:
+        return 0.0
+    axes = [topic.signals[name].values for name in fields.ACCELERATION]
+    sizes = np.linalg.norm([each[: min(map(len, axes))] for each in axes], axis=0)
+    blocks = np.array_split(sizes, max(1, min(50, len(sizes) // 20)))
+    return float(np.median(min(blocks, key=np.std)))
 
 
 def tilt(topic: TopicSurvey, mount: Transform) -> float:
@@ -38,7 +50,8 @@ def tilt(topic: TopicSurvey, mount: Transform) -> float:
 
 
 def is_upended(topic: TopicSurvey, mount: Transform) -> bool:
-    return tilt(topic, mount) > _MOST_TILT
+    """Of one that is turned every way, the usual direction of gravity says nothing."""
+    return tilt(topic, mount) > _MOST_TILT > tilting(topic)
 
 
 def _agreement(first: Signal, second: Signal) -> tuple[float, float]:
@@ -49,30 +62,24 @@ def _agreement(first: Signal, second: Signal) -> tuple[float, float]:
         return covariance / variance, covariance / np.sqrt(variance * other_variance)
 
 
-def is_copy(first: TopicSurvey, second: TopicSurvey) -> bool:
-    """Say whether two topics share their noise, as a source and its filtered copy do."""
-    for name in second.live(first.live(first.signals)):
-        a, b = first.signals[name], second.signals[name]
-        _, here, there = np.intersect1d(a.times[1:-1], b.times[1:-1], return_indices=True)
-        if len(here) < max(20, 0.8 * min(len(a.times), len(b.times))) or first.rate < 8:
-            continue
-        with np.errstate(all="ignore"):
-            if np.corrcoef(a.wiggles[here], b.wiggles[there])[0, 1] > 0.6:
-                return True
-    return False
-
-
 def find_faults(
-    topics: Mapping[str, TopicSurvey], mounts: Mapping[str, Transform | None]
+    topics: Mapping[str, TopicSurvey],
+    mounts: Mapping[str, Transform | None],
+    *,
+    is_drafted: bool = False,
 ) -> Iterator[str]:
-    """`mounts` are by topic, and None where the bag lacks the transform."""
+    """`mounts` are by topic, and None where the bag lacks the transform.
+
+    A file that `is_drafted` has allowed for what it can, so that needs no remedy.
+    """
     for name, topic in topics.items():
-        yield from (
-            f"{name}: {fault}" for fault in _faults_of(topic, mounts.get(name, Transform()))
-        )
+        for fault in _faults_of(topic, mounts.get(name, Transform())):
+            found, _, remedy = fault.rpartition("; ")
+            is_mended = is_drafted and remedy in (_GIVE_NOISE, _SET_NOISE)
+            yield f"{name}: {found}; the draft allows for it" if is_mended else f"{name}: {fault}"
     for first, second in itertools.combinations(topics.values(), 2):
         if is_copy(first, second):
-            yield f"{second.name}: it shares its noise with {first.name}; fuse only one of them"
+            yield f"{second.name}: its values are made from {first.name}'s; fuse only one of them"
     for wheels, imu in itertools.product(topics.values(), repeat=2):
         mount = mounts.get(imu.name)
         if (
@@ -82,19 +89,6 @@ def find_faults(
             and wheels.live(["vyaw"])
         ):
             yield from _compare_turning(wheels, imu, mount)
-
-
-def turn_rate(imu: TopicSurvey, mount: Transform) -> Signal | None:
-    """Return the rate about the base's z axis, if the IMU measures it."""
-    shares = dict(zip(fields.ANGULAR_VELOCITY, mount.matrix()[2], strict=True))
-    used = [name for name in shares if abs(shares[name]) > 0.3]
-    if len(imu.live(used)) < len(used):
-        return None
-    main = imu.signals[max(used, key=lambda name: abs(shares[name]))]
-    values = sum(
-        shares[n] * np.interp(main.times, imu.signals[n].times, imu.signals[n].values) for n in used
-    )
-    return Signal(main.times, np.asarray(values), main.stated)
 
 
 def _compare_turning(wheels: TopicSurvey, imu: TopicSurvey, mount: Transform) -> Iterator[str]:
@@ -130,21 +124,20 @@ def _faults_of(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
         yield f"there is no transform to its frame {topic.child_frame or topic.frame}; publish one"
     if topic.type == names.IMU:
         yield from _gravity_faults(topic, mount)
-    used = topic.live(fields.TWIST if topic.type != names.FIX else ["px", "py"])
+    used = topic.live(fields.TWIST if topic.type not in FIXES else ["px", "py"])
     if unstated := [name for name in used if not topic.signals[name].stated]:
-        yield f"it states no covariance for {', '.join(unstated)}; give the sensor a noise"
+        yield f"it states no covariance for {', '.join(unstated)}; {_GIVE_NOISE}"
     ratios = {
         n: topic.signals[n].noise / topic.signals[n].stated for n in used if n not in unstated
     }
     if ratios and topic.rate > 4 and ratios[worst := max(ratios, key=ratios.__getitem__)] > 3:
-        yield f"{worst} is {ratios[worst]:.0f} times as noisy as it states; set its noise"
+        yield f"{worst} is {ratios[worst]:.0f} times as noisy as it states; {_SET_NOISE}"
 
 
 def _gravity_faults(topic: TopicSurvey, mount: Transform | None) -> Iterator[str]:
-    force = felt_force(topic)
-    if force is None:
+    if felt_force(topic) is None:
         return
-    size = rot.length(force)
+    size = _felt_size(topic)
     if 0.9 < size < 1.1:
         yield f"it feels {size:.2f} at rest, so it seems to be in g; the driver must give m/s²"
     elif not has_gravity(topic):

@@ -20,11 +20,12 @@ from kf_estimator.fusion.problems import Unusable
 from kf_estimator.fusion.readings import Covariance, Reading, is_absent
 from kf_estimator.fusion.sensors.noise import NOT_MEASURED
 from kf_estimator.fusion.settings import SECOND
-from kf_estimator.messages import decoding
+from kf_estimator.messages import decoding, names
 from kf_estimator.models import fields
 from kf_estimator.offline.bags import Bag
 from kf_estimator.offline.replay import transform_topics
 
+FIXES = names.FIX, names.GPS_FIX
 _MOST_READINGS = 30_000  # of a topic, from its start
 
 
@@ -59,6 +60,11 @@ class Signal:
         """The observed white noise, outliers and standstills aside. Brisk motion adds to it."""
         sizes = np.abs(self.wiggles[self.wiggles != 0])
         return float(np.quantile(sizes, 0.683)) if len(sizes) else 0.0
+
+    @property
+    def is_white(self) -> bool:
+        """Whether its jitter is noise; a smooth signal's grows as samples are left out."""
+        return Signal(self.times[::2], self.values[::2], 0.0).noise < 1.3 * self.noise
 
     def briskness(self) -> float:
         """Return how much it changes in a second, as a process noise."""
@@ -104,9 +110,9 @@ class TopicSurvey:
         fixes = (r for r in self.readings if isinstance(r, readings.GnssReading) and _is_fix(r))
         datum = next((Datum(fix.latitude, fix.longitude) for fix in fixes), None)
         for reading in self.readings:
-            for names, values, covariance in _parts(reading, datum):
+            for axes, values, covariance in _parts(reading, datum):
                 size = math.isqrt(len(covariance or ()))
-                for k, name in enumerate(names):
+                for k, name in enumerate(axes):
                     variance = covariance[k * (size + 1)] if covariance else 0.0
                     rows.setdefault(name, []).append((reading.stamp, values[k], variance))
         return {name: self._signal(name, found) for name, found in rows.items()}
@@ -119,8 +125,8 @@ class TopicSurvey:
         stated = np.median(np.clip(np.nan_to_num(variances), 0, 1e300))
         return Signal(times[kept] / SECOND, values, math.sqrt(stated))
 
-    def live(self, names: Collection[str]) -> list[str]:
-        return [name for name in names if name in self.signals and self.signals[name].is_live]
+    def live(self, wanted: Collection[str]) -> list[str]:
+        return [name for name in wanted if name in self.signals and self.signals[name].is_live]
 
 
 def _is_fix(reading: readings.GnssReading) -> bool:
@@ -142,11 +148,11 @@ def _parts(reading: Reading, datum: Datum | None) -> list[tuple[tuple[str, ...],
         case readings.TwistReading():
             return [(fields.TWIST, reading.linear + reading.angular, reading.covariance)]
         case readings.PointReading():
-            x, y, _ = reading.point
-            polar = math.hypot(x, y), math.atan2(y, x)
-            return [(fields.POSITION + fields.SIGHTING[:2], reading.point + polar, None)]
+            return [(fields.POSITION, reading.point, None)]
         case readings.RangeReading():
             return [((f"range to {reading.landmark}",), (reading.range,), (reading.variance,))]
+        case readings.MagneticReading():
+            return [(fields.MAGNETIC_FIELD, reading.field, reading.covariance)]
         case readings.PressureReading():
             return [(("pressure",), (reading.pressure,), (reading.variance,))]
         case readings.GnssReading() if datum and _is_fix(reading):

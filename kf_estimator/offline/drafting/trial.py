@@ -1,71 +1,82 @@
-"""What only fusing shows: which frame a position is of, delays, and a source's true error."""
+"""A short fit on a part of a bag, and what of it is worth telling: delays and large errors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from kf_estimator.config.schema import with_changes
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.capture import Capture
-from kf_estimator.offline.tuning.knobs import Knob
-from kf_estimator.offline.tuning.scoring import Scorer, losses
-from kf_estimator.offline.tuning.tuner import Tuning, tune
+from kf_estimator.offline.tuning import unseen
+from kf_estimator.offline.tuning.acceptance import Acceptance, values_of
+from kf_estimator.offline.tuning.fitting import Fit
+from kf_estimator.offline.tuning.knobs import Kind, Knob, find_knobs
+from kf_estimator.offline.tuning.scoring import Pass, Scorer
+from kf_estimator.offline.tuning.workers import Passes, Progress, workers
 
-_ROUNDS = 4
-_MOST_FRAMES = 6
+TRIED_READINGS = 4000
+_ROUNDS = 2
+_WORTH_A_CHANGE = 4.0  # in log-likelihood
 _NOTABLE_DELAY, _NOTABLE_FACTOR = 0.02, 2.0
 
+Turned = list[tuple[Knob, float]]
 
-def try_out(capture: Capture, settings: Settings, progress: Callable[[int], object]) -> Tuning:
+
+def fit_briefly(
+    capture: Capture,
+    settings: Settings,
+    trial: tuple[Scorer, Passes, Pass],
+    chosen: Callable[[Knob], Knob | None],
+    rounds: int = _ROUNDS,
+) -> tuple[Turned, dict[str, Any], Pass]:
+    """Return the large turns that withheld readings bear out, their keys, and the new pass."""
+    (scorer, passes, first), system = trial, capture.system(settings)
+    found = find_knobs(system, scorer, first, unseen.assumption([capture], system))
+    knobs = list(filter(None, map(chosen, found)))
+    if not knobs or not first.series:
+        return [], {}, first
+    turns = Fit(scorer, settings, knobs, first, passes).run(rounds, _WORTH_A_CHANGE)
+    least = [_NOTABLE_DELAY if knob.is_delay else math.log(_NOTABLE_FACTOR) for knob in knobs]
+    turns, result, _ = Acceptance(system, knobs, scorer, passes, first).of(
+        [turns * (np.abs(turns) >= least)]
+    )
+    turned = [(knob, turn) for knob, turn in zip(knobs, turns.tolist(), strict=True) if turn]
+    return turned, values_of(system, knobs, turns), result
+
+
+def try_out(
+    capture: Capture, settings: Settings, progress: Progress
+) -> tuple[Turned, dict[str, Any]]:
     """Fit only the delays, and the size of the error of the sensors that place the robot."""
-    sensors = capture.system(settings).sensors
+    scorer = Scorer([capture], settings, TRIED_READINGS)
 
-    def is_chosen(knob: Knob) -> bool:
-        if knob.is_delay or not knob.sensor or not sensors[knob.sensor].is_global:
-            return knob.is_delay
-        drifts = any(state.endswith("_drift") for state in sensors[knob.sensor].priors)
-        return ("drift of" if drifts else "noise of") in knob.label
+    def chosen(knob: Knob) -> Knob | None:
+        is_error = knob.kind in (Kind.NOISE, Kind.DRIFT) and knob.sensor in scorer.placing
+        return knob if knob.is_delay or is_error else None
 
-    return tune([capture], settings, progress, chosen=is_chosen, rounds=_ROUNDS, is_final=False)
+    with workers(scorer, progress) as passes:
+        trial = scorer, passes, passes([settings])[0]
+        return fit_briefly(capture, settings, trial, chosen)[:2]
 
 
-def notable(tuning: Tuning, settings: Settings) -> Iterator[tuple[str, str, dict[str, float]]]:
+def notable(
+    turned: Sequence[tuple[Knob, float]], values: Mapping[str, Any], settings: Settings
+) -> Iterator[tuple[str, str, dict[str, float]]]:
     """Yield each large finding's sensor, its wording, and the values that mend it."""
     # A fit that ends on its bound has measured nothing, nor have the delays relative to it.
-    free = [
-        (knob, turn)
-        for knob, turn in tuning.turned
-        if knob.bounds[0] < turn / 0.98 < knob.bounds[1]
-    ]
-    has_delays = all(each in free for each in tuning.turned if each[0].is_delay)
+    free = [(knob, turn) for knob, turn in turned if knob.bounds[0] < turn / 0.98 < knob.bounds[1]]
+    has_delays = all(each in free for each in turned if each[0].is_delay)
     for name, sensor in settings.sensors.items() if has_delays else ():
         key = f"sensors.{name}.time_offset"
-        move = tuning.values.get(key, sensor.time_offset) - sensor.time_offset
+        move = values.get(key, sensor.time_offset) - sensor.time_offset
         if abs(move) >= _NOTABLE_DELAY:
             wording = f"its stamps are {1000 * abs(move):.0f} ms {'late' if move < 0 else 'early'}"
-            yield name, wording, {key: tuning.values[key]}
+            yield name, wording, {key: values[key]}
     for knob, turn in free:
-        if not knob.is_delay and np.exp(turn) >= _NOTABLE_FACTOR:
-            wording = (
-                f"its {knob.label.partition(': ')[2]} is {np.exp(turn):.0f} times what was assumed"
-            )
-            yield knob.sensor, wording, {key: tuning.values[key] for key in knob.starts}
-
-
-def likeliest_frame(
-    capture: Capture, settings: Settings, sensor: str, frames: Sequence[str]
-) -> str:
-    """Return the frame whose position the sensor best fits, or nothing for the base's."""
-    if not 0 < len(frames) <= _MOST_FRAMES:
-        return ""
-    scorer, costs = Scorer([capture], settings), []
-    for frame in ("", *frames):
-        result = scorer.run(with_changes(settings, {f"sensors.{sensor}.frame": frame}))
-        series = result.series.get(f"{sensor}/position")
-        if series is None:
-            return ""
-        costs.append(losses(series.innovations, np.log(series.variances)))
-    common = np.isfinite(costs).all(axis=0)
-    return ("", *frames)[int(np.argmin([each[common].sum() for each in costs]))]
+        if knob.kind in (Kind.NOISE, Kind.DRIFT) and math.exp(turn) >= _NOTABLE_FACTOR:
+            what = knob.label.partition(": ")[2]
+            wording = f"its {what} is {math.exp(turn):.0f} times what was assumed"
+            yield knob.sensor, wording, {key: values[key] for key in knob.starts}

@@ -1,18 +1,13 @@
 """Maximum a posteriori turns of the knobs, in few passes.
 
 One pass for each knob gives the slope of every innovation and of its variance. The score of
-that simple model is then minimised within a trust region, at no cost in passes. That converges in
-a handful of rounds, where a general optimiser would take hundreds.
+that simple model is then minimised within a trust region, at no cost in passes, and the slopes
+serve for a few steps. That takes some tens of passes, where a general optimiser takes hundreds.
 """
 
 from __future__ import annotations
 
-import contextlib
-import gc
-import multiprocessing
-import os
-import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,196 +17,192 @@ from scipy.optimize import minimize
 from kf_estimator.config.schema import with_changes
 from kf_estimator.core.arrays import Array
 from kf_estimator.fusion.settings import Settings
-from kf_estimator.offline.tuning.knobs import Knob, changes
+from kf_estimator.offline.tuning.knobs import Kind, Knob, changes
 from kf_estimator.offline.tuning.scoring import Pass, Scorer, loss_slopes, losses
+from kf_estimator.offline.tuning.workers import Passes
 
-_NUDGE = 0.15
-_FIRST_REACH = 1.5
-_LEAST_FACTOR = 0.02  # by which one round may expect a variance to shrink
-_WORTH_A_ROUND = 1.0  # in log-likelihood
-_WORTH_A_CHANGE = 1.5
-_MOST_SCORED = 10_000  # readings of one sensor; more would only slow the simple model
+_LEAST_FACTOR = 0.02  # by which one step may expect a variance to shrink
+_WORTH_A_STEP, _WORTH_A_ROUND = 0.5, 3.0  # in log-likelihood
+_STEPS_PER_ROUND = 3
+_MOST_SCORED = 3000  # readings of one sensor; more would only slow the simple model
 
 
 class Scores(NamedTuple):
-    """All scored innovations of a pass, side by side."""
+    """All fitted innovations of a pass, side by side."""
 
     innovations: Array
     log_variances: Array
 
 
-Passes = Callable[[list[Array]], list[Scores]]
+class _Slopes(NamedTuple):
+    """By knob and innovation."""
+
+    shifts: Array
+    growths: Array
+    shares: Array
+    """Of the variance, for a knob that is a sigma."""
 
 
 class Fit:
-    """`progress` is called after each pass."""
-
     def __init__(
-        self,
-        scorer: Scorer,
-        settings: Settings,
-        knobs: Sequence[Knob],
-        first: Pass,
-        progress: Callable[[], object],
+        self, scorer: Scorer, settings: Settings, knobs: Sequence[Knob], first: Pass, passes: Passes
     ) -> None:
-        self._scorer, self._settings, self._knobs, self._progress = (
-            scorer,
-            settings,
-            knobs,
-            progress,
+        self._settings, self._knobs, self._passes = settings, knobs, passes
+        self._priors, self._bounds, self._nudges, self._reaches = (
+            np.array([getattr(knob, name) for knob in knobs])
+            for name in ("prior", "bounds", "nudge", "reach")
         )
-        self._layout = first.series
-        self._priors = np.array([knob.prior for knob in knobs])
-        self._bounds = np.array([knob.bounds for knob in knobs])
-        weights, held_out = [], []
-        for series in first.series.values():
-            stride, width = self._stride(series.sensor), int((~series.is_constant).sum())
-            held_out.append(np.repeat(scorer.held_out[series.sensor][::stride], width))
-            weights.append(np.full(len(held_out[-1]), stride * scorer.weight(series.sensor)))
-        is_held_out, weight = np.concatenate(held_out), np.concatenate(weights)
-        self._fitted, self._held_out = weight * ~is_held_out, weight * is_held_out
-        self.start = self._flattened(first)
-
-    def _stride(self, sensor: str) -> int:
-        return -(-len(self._scorer.held_out[sensor]) // _MOST_SCORED)
+        self._is_delay = np.array([knob.is_delay for knob in knobs])
+        self._layout, weights, tails = {}, [], []
+        for name, series in first.series.items():
+            slots, stride = scorer.slots[series.sensor], -(-series.count // _MOST_SCORED)
+            is_probe = slots.horizons > 0
+            is_kept = is_probe | (np.arange(len(is_probe)) % stride == 0)
+            rows = np.flatnonzero(is_kept & ~slots.is_held_out)
+            self._layout[name] = np.ix_(rows, np.flatnonzero(~series.is_constant))
+            weight = (slots.weights * np.where(is_probe, 1, stride))[rows]
+            weights.append(np.repeat(weight, (~series.is_constant).sum()))
+            tails.append(np.full(len(weights[-1]), slots.tail))
+        self._weights, self._tails = np.concatenate(weights), np.concatenate(tails)
+        self._turns, self._scores = np.zeros(len(knobs)), self._flattened(first)
+        self._slopes = _Slopes(*np.zeros((3, len(knobs), len(self._weights))))
 
     def _flattened(self, result: Pass) -> Scores:
-        innovations, variances = [], []
-        for name, first in self._layout.items():
-            places = np.s_[:: self._stride(first.sensor), ~first.is_constant]
-            series, unknown = result.series.get(name), np.full(first.innovations.shape, np.nan)
-            innovations.append((series.innovations if series else unknown)[places].ravel())
-            variances.append((series.variances if series else unknown)[places].ravel())
-        return Scores(np.concatenate(innovations), np.log(np.concatenate(variances)))
+        parts = [
+            np.array([series.innovations[places].ravel(), series.variances[places].ravel()])
+            if (series := result.series.get(name))
+            else np.full((2, places[0].size * places[1].size), np.nan)
+            for name, places in self._layout.items()
+        ]
+        innovations, variances = np.concatenate(parts, axis=1)
+        return Scores(innovations, np.log(variances))
 
-    def scores(self, turns: Array) -> Scores:
-        return self._flattened(
-            self._scorer.run(with_changes(self._settings, changes(self._knobs, turns)))
-        )
+    def _tried(self, candidates: Sequence[Array]) -> list[Scores]:
+        settings = [with_changes(self._settings, changes(self._knobs, at)) for at in candidates]
+        return list(map(self._flattened, self._passes(settings)))
 
-    def _gain(self, old: Scores, new: Scores, weights: Array) -> float:
-        """Return by how much the log-likelihood rose, on the innovations that both have."""
-        rise = losses(*old) - losses(*new)
-        had, has = np.isfinite(losses(*old)), np.isfinite(losses(*new))
-        if weights @ (had & ~has) > 0.2 * (weights @ had):
+    def _gain(self, turns: Array, scores: Scores) -> float:
+        """Return by how much the posterior rises, on the innovations that both have."""
+        old, new = losses(*self._scores, self._tails), losses(*scores, self._tails)
+        had, has = np.isfinite(old), np.isfinite(new)
+        if self._weights @ (had & ~has) > 0.2 * (self._weights @ had):
             return -np.inf  # it has lost its way, and with it the readings that would say so
-        return float(weights @ np.nan_to_num(rise))
+        rise = float(self._weights @ np.where(had & has, old - new, 0.0))
+        return rise + self._surprise(self._turns) - self._surprise(turns)
 
     def _surprise(self, turns: Array) -> float:
         return 0.5 * float(np.sum((turns / self._priors) ** 2))
 
-    def held_out_gain(self, tuned: Settings) -> float:
-        """Judge new settings as the robot will run them, with their gates."""
-        old, new = (self._scorer.run(each, is_gated=True) for each in (self._settings, tuned))
-        return self._gain(self._flattened(old), self._flattened(new), self._held_out)
+    def run(self, rounds: int, worth: float, *, frees_confounded: bool = False) -> Array:
+        """Go on from the present turns, and return the new ones.
 
-    def run(self, rounds: int) -> Array:
-        """Return the turns, of which those that the data cannot determine are zero."""
-        every = np.ones(len(self._knobs), bool)
-        with _workers(self) as run_all:
-
-            def passes(candidates: list[Array]) -> list[Scores]:
-                return [(self._progress(), each)[1] for each in run_all(candidates)]
-
-            turns, scores = self._climb(np.zeros(len(every)), self.start, every, rounds, passes)
-            kept, scores = self._without_undetermined(turns, scores, passes)
-            if kept.any() and (kept != turns).any():  # the others may make up for those
-                kept, scores = self._climb(kept, scores, kept != 0, 1, passes)
-            return kept
-
-    def _climb(
-        self, turns: Array, scores: Scores, free: NDArray[np.bool_], rounds: int, passes: Passes
-    ) -> tuple[Array, Scores]:
-        reach, is_delay = _FIRST_REACH, np.array([knob.is_delay for knob in self._knobs])
+        Those that gain less than `worth` in log-likelihood are zero.
+        """
+        free = np.array([knob.is_confounded == frees_confounded for knob in self._knobs])
+        free |= [knob.kind is Kind.DRIFT and not knob.is_confounded for knob in self._knobs]
         for _ in range(rounds):
-            found = iter(passes(list(turns + _NUDGE * np.eye(len(turns))[free])))
-            nudged = [next(found) if is_free else scores for is_free in free]
-            far, near = (
-                self._propose(turns, scores, nudged, np.where(free, r, 0.0))
-                for r in (reach, reach / 3)
-            )
+            self._measure_slopes(free)
+            free &= self._is_felt()
+            if not free.any() or self._climb(free) < _WORTH_A_ROUND:
+                break
+        self._return_undetermined(worth)
+        return self._turns
+
+    def _measure_slopes(self, free: NDArray[np.bool_]) -> None:
+        innovations, log_variances = self._scores
+        # A reading that changed places with another sensor's has a jump, which is no slope.
+        limit = np.nan_to_num(3 * np.exp(log_variances / 2) + 3 * np.abs(innovations))
+        nudged = self._tried(list(self._turns + np.diag(self._nudges)[free]))
+        for k, scores in zip(np.flatnonzero(free).tolist(), nudged, strict=True):
+            shift = np.clip(np.nan_to_num(scores.innovations - innovations), -limit, limit)
+            growth = np.clip(np.nan_to_num(scores.log_variances - log_variances), -0.6, 0.6)
+            self._slopes.shifts[k] = shift / self._nudges[k]
+            # A variance is a sum of squared sigmas, so one that is now too small to matter still
+            # shows where it would. Other knobs are taken to act on its logarithm.
+            if self._knobs[k].is_sigma:
+                self._slopes.shares[k] = np.expm1(growth) / np.expm1(2 * self._nudges[k])
+            elif not self._is_delay[k]:
+                self._slopes.growths[k] = growth / self._nudges[k]
+
+    def _is_felt(self) -> NDArray[np.bool_]:
+        """Say of each knob whether a whole reach of it could show in the score."""
+        shifts, growths, shares = self._slopes
+        precisions = np.nan_to_num(np.exp(-self._scores.log_variances))
+        stretches = np.log1p(np.abs(shares) * np.expm1(2 * self._reaches[:, None] * (shares != 0)))
+        moves = (shifts**2 * precisions + growths**2 / 2) * self._reaches[:, None] ** 2
+        return np.asarray((moves + stretches**2 / 2) @ self._weights > _WORTH_A_STEP)
+
+    def _climb(self, free: NDArray[np.bool_]) -> float:
+        """Step while the slopes serve, and return the gain."""
+        total, reach = 0.0, self._reaches * free
+        for _ in range(_STEPS_PER_ROUND):
+            step, promise = self._propose(reach)
+            if promise < _WORTH_A_STEP:
+                break
             # Jitter in the stamps roughens the slopes, which makes the simple model's steps short.
-            bolder = [turns + (far - turns) * factor for factor in (2 + is_delay, 1 + 5 * is_delay)]
-            proposals = [far, near, *(np.clip(each, *self._bounds.T) for each in bolder)]
-            tried = passes(proposals)
-            gains = [
-                self._gain(scores, each, self._fitted) + self._surprise(turns) - self._surprise(at)
-                for at, each in zip(proposals, tried, strict=True)
-            ]
+            steps = [step, step * np.where(self._is_delay, 2.5, 0.4)]
+            proposals = [np.clip(self._turns + each, *self._bounds.T) for each in steps]
+            tried = self._tried(proposals)
+            gains = list(map(self._gain, proposals, tried))
             best = int(np.argmax(gains))
             if gains[best] > 0:
-                turns, scores = proposals[best], tried[best]
-            if gains[best] < _WORTH_A_ROUND and (gains[best] > 0 or reach < _FIRST_REACH):
-                break
-            reach = reach if gains[best] > 0 else reach / 4
-        return turns, scores
+                self._move(proposals[best], tried[best])
+                total += gains[best]
+            if gains[best] < _WORTH_A_STEP:
+                if total > _WORTH_A_ROUND:
+                    break
+                reach = np.minimum(reach, np.abs(step)) / 4
+        return total
 
-    def _propose(self, turns: Array, scores: Scores, nudged: list[Scores], reach: Array) -> Array:
-        used = (self._fitted > 0) & np.isfinite(losses(*scores))
-        weights, (innovations, log_variances) = self._fitted[used], (each[used] for each in scores)
-        shifts = np.nan_to_num([each.innovations[used] - innovations for each in nudged]) / _NUDGE
-        growths = np.nan_to_num([each.log_variances[used] - log_variances for each in nudged])
-        # A reading that changed places with another sensor's has a jump, which is no slope.
-        limit = 20 * np.exp(log_variances / 2) + 20 * np.abs(innovations)
-        shifts, growths = np.clip(shifts, -limit, limit), np.clip(growths, -0.6, 0.6)
-        # A variance is a sum of squared sigmas, so one that is now too small to matter still shows
-        # where it would. Other knobs are taken to act on its logarithm.
-        is_sigma = np.array([[knob.is_sigma] for knob in self._knobs])
-        shares = np.expm1(growths) / np.expm1(2 * _NUDGE) * is_sigma
-        growths *= ~is_sigma / _NUDGE
+    def _move(self, turns: Array, scores: Scores) -> None:
+        shares = self._slopes.shares
+        grown = np.expm1(2 * np.clip(turns - self._turns, -5, 5))
+        shares *= (1 + grown[:, None]) / np.maximum(1 + grown @ shares, _LEAST_FACTOR)
+        np.clip(shares, -1.0, 1.0, out=shares)
+        self._turns, self._scores = turns, scores
+
+    def _simple_model(self) -> Callable[[Array], tuple[float, Array]]:
+        """Return the cost of a step from the present turns, with its slope."""
+        used = np.isfinite(np.add(*self._scores))
+        tails = self._tails[used]
+        weights, (innovations, log_variances) = self._weights[used], (s[used] for s in self._scores)
+        shifts, growths, shares = (each[:, used] for each in self._slopes)
+        is_sigma = np.array([knob.is_sigma for knob in self._knobs])
 
         def cost(step: Array) -> tuple[float, Array]:
-            factors = 1 + np.expm1(2 * step) @ shares
+            grown = np.expm1(2 * step * is_sigma)
+            factors = 1 + grown @ shares
             is_sound = factors > _LEAST_FACTOR
             factors = np.maximum(factors, _LEAST_FACTOR)
             moved = innovations + step @ shifts, log_variances + step @ growths + np.log(factors)
-            pull, stretch = (weights * each for each in loss_slopes(*moved))
-            slope = shifts @ pull + growths @ stretch + (turns + step) / self._priors**2
-            slope += 2 * np.exp(2 * step) * (shares @ (stretch * is_sound / factors))
-            return weights @ losses(*moved) + self._surprise(turns + step), slope
+            pull, stretch = (weights * each for each in loss_slopes(*moved, tails))
+            slope = shifts @ pull + growths @ stretch + (self._turns + step) / self._priors**2
+            slope += 2 * (1 + grown) * (shares @ (stretch * is_sound / factors))
+            loss = float(weights @ losses(*moved, tails))
+            return loss + self._surprise(self._turns + step), slope
 
-        bounds = np.clip(self._bounds - turns[:, None], -reach[:, None], reach[:, None])
-        return turns + minimize(cost, np.zeros(len(turns)), jac=True, bounds=bounds).x
+        return cost
 
-    def _without_undetermined(
-        self, turns: Array, scores: Scores, passes: Passes
-    ) -> tuple[Array, Scores]:
+    def _propose(self, reach: Array) -> tuple[Array, float]:
+        """Return the simple model's best step, and what it promises."""
+        cost, zero = self._simple_model(), np.zeros(len(reach))
+        bounds = np.clip(self._bounds - self._turns[:, None], -reach[:, None], reach[:, None])
+        best = minimize(cost, zero, jac=True, bounds=bounds, options={"maxiter": 30, "ftol": 1e-6})
+        return best.x, cost(zero)[0] - best.fun
+
+    def _return_undetermined(self, worth: float) -> None:
         """Return to its start each knob that the data hardly miss."""
-        singly = passes(list(turns * (1 - np.eye(len(turns)))))
-        costs = np.array([-self._gain(scores, each, self._fitted) for each in singly])
-        weak = sorted(np.flatnonzero(costs < _WORTH_A_CHANGE), key=costs.__getitem__)
+        cost, turns, back = self._simple_model(), self._turns, np.zeros(len(self._turns))
+        steps = -np.diag(turns)
+
+        def loss(step: Array) -> float:
+            return cost(step)[0] - self._surprise(turns + step)
+
         # Two knobs may each stand in for the other, so they are returned one by one.
-        for index in (index for index in weak if turns[index]):
-            fewer = np.where(np.arange(len(turns)) == index, 0.0, turns)
-            (without,) = [singly[index]] if index == weak[0] else passes([fewer])
-            if -self._gain(scores, without, self._fitted) < _WORTH_A_CHANGE:
-                turns, scores = fewer, without
-        return turns, scores
-
-
-_fit: Fit
-
-
-def _scores(turns: Array) -> Scores:
-    return _fit.scores(turns)
-
-
-def _leave_signals_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    gc.freeze()  # else each collection walks the whole decoded bag, and copies its pages
-
-
-@contextlib.contextmanager
-def _workers(fit: Fit) -> Iterator[Callable[[list[Array]], Iterator[Scores]]]:
-    """Fork, so that the workers have the decoded bag and the compiled code at no cost."""
-    global _fit
-    _fit = fit
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    if cores < 2:
-        yield lambda candidates: map(_scores, candidates)
-        return
-    with multiprocessing.get_context("fork").Pool(
-        min(cores, 8), _leave_signals_to_the_parent
-    ) as pool:
-        yield lambda candidates: pool.imap(_scores, candidates)
+        for k in sorted(np.flatnonzero(turns), key=lambda k: loss(steps[k])):
+            if loss(back + steps[k]) - loss(back) < worth:
+                back = back + steps[k]
+        if back.any():
+            (scores,) = self._tried([turns + back])
+            if self._gain(turns + back, scores) > -worth * np.count_nonzero(back):
+                self._move(turns + back, scores)

@@ -1,140 +1,157 @@
-"""From captures to new values: fit, judge on what was held out, and add the calibration."""
+"""From captures to new values: fit on a part, judge on the whole, and add the calibration."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from kf_estimator.config.schema import with_changes
 from kf_estimator.config.writing import rounded
-from kf_estimator.core.arrays import Array
-from kf_estimator.fusion.sensors.calibration import is_lasting
 from kf_estimator.fusion.settings import Settings
-from kf_estimator.fusion.systems.base import System
 from kf_estimator.offline.capture import Capture
+from kf_estimator.offline.tuning import calibration, honesty, unseen
+from kf_estimator.offline.tuning.acceptance import Acceptance, values_of
 from kf_estimator.offline.tuning.fitting import Fit
-from kf_estimator.offline.tuning.knobs import Knob, changes, find_knobs, noise_label
-from kf_estimator.offline.tuning.repeats import widenings
-from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
+from kf_estimator.offline.tuning.judging import Verdict, compare
+from kf_estimator.offline.tuning.knobs import (
+    Kind,
+    Knob,
+    find_knobs,
+    noise_label,
+    parameter_knobs,
+)
+from kf_estimator.offline.tuning.scoring import Pass, Scorer
+from kf_estimator.offline.tuning.soft_iron import fit_soft_iron
+from kf_estimator.offline.tuning.workers import Progress, workers
 
-ROUNDS = 8
-
-_WORTH_A_NEW_FILE = 2.0  # in log-likelihood of the held-out readings
-_LEAST_DELAY = 0.003
-_LEAST_SHARE_OF_PRIOR = 0.1  # a bias or scale is not quite the same on the next run
+_FITTED_READINGS = 12_000
+_ROUNDS = 3
+_UNEVEN = 1.05  # the stretch of a magnetometer's readings
+_WORTH_A_CHANGE = 1.5  # in log-likelihood
 
 
 @dataclass
 class Tuning:
     before: Pass
     after: Pass
-    values: dict[str, float] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
     """By dotted key; empty if nothing beat the input."""
+    verdict: Verdict | None = None
+    longest_outage: float = 0.0
     turned: list[tuple[Knob, float]] = field(default_factory=list)
     undetermined: list[str] = field(default_factory=list)
-    held_out_gain: float = 0.0
+    refused: list[str] = field(default_factory=list)
+    """The knobs that the fit would turn, and that withheld readings do not bear out."""
+    inflation: tuple[float, str] = 1.0, ""
+    """The factor by which every noise was raised, and what that covers."""
     widened: dict[str, float] = field(default_factory=dict)
     """By knob, the factor by which a noise was raised because its errors repeat."""
+    remarks: list[str] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)
+    implausible: list[str] = field(default_factory=list)
 
 
 def tune(
     captures: Sequence[Capture],
     settings: Settings,
-    progress: Callable[[int], object] = lambda total: None,
-    *,
-    chosen: Callable[[Knob], bool] = lambda knob: True,
-    rounds: int = ROUNDS,
-    is_final: bool = True,
+    progress: Progress = lambda: None,
+    parameters: Sequence[str] = (),
 ) -> Tuning:
-    """`progress` is called after each pass, with the most passes that there can be.
+    """`progress` is called after each pass. `parameters` are those of the model's to learn."""
+    rounding, remarks = _soft_iron(captures, settings)
+    settings = with_changes(settings, rounding)
+    knobs, system = list(parameter_knobs(settings, parameters)), captures[0].system(settings)
+    assumed = unseen.assumption(captures, system)
+    scorer = Scorer(captures, settings, _FITTED_READINGS)
+    first = scorer.run(settings, has_outages=True)
+    knobs += find_knobs(system, scorer, first, assumed)
+    fits = [np.zeros(len(knobs))]
+    if knobs and first.series:
+        with workers(scorer, progress) as passes:
+            fit = Fit(scorer, settings, knobs, first, passes)
+            fits = [fit.run(_ROUNDS * (2 if parameters else 1), _WORTH_A_CHANGE)]
+            if any(knob.is_confounded for knob in knobs):
+                fits.append(fit.run(1, _WORTH_A_CHANGE, frees_confounded=True))
 
-    What is not `is_final` is only the fit: without calibration values, or noise made wider.
-    """
-    scorer, system = Scorer(captures, settings), captures[0].system(settings)
-    first = scorer.run(settings)
-    counts = {name: len(flags) for name, flags in scorer.held_out.items()}
-    knobs = list(filter(chosen, find_knobs(system, first, counts)))
-    before = scorer.run(settings, withholds=False) if scorer.withholds else first
-    if not knobs or not first.series:
-        return Tuning(before, before)
-
-    total = (rounds + 1) * (len(knobs) + 4) + 2 * len(knobs)
-    fit = Fit(scorer, settings, knobs, first, lambda: progress(total))
-    turns = fit.run(rounds)
-    undetermined = [knob.label for knob, turn in zip(knobs, turns, strict=True) if not turn]
-    values = _values(system, knobs, turns)
-    gain = fit.held_out_gain(with_changes(settings, values))
-    if gain < _WORTH_A_NEW_FILE:
-        return Tuning(before, before, undetermined=undetermined, held_out_gain=gain)
-
-    after, widened = scorer.run(with_changes(settings, values), withholds=False), {}
-    if is_final:
-        widened = _widened(knobs, after, scorer)
-        turns = turns + np.log([widened.get(knob.label, 1.0) for knob in knobs])
-        values = _values(system, knobs, turns)
-        last = scorer.run(with_changes(settings, values), withholds=False) if widened else after
-        values |= _calibration(system, last)
-    turned = [(knob, float(turn)) for knob, turn in zip(knobs, turns, strict=True) if turn]
-    undetermined = [label for label in undetermined if label not in widened]
-    return Tuning(before, after, values, turned, undetermined, gain, widened)
+    judge = Scorer(captures, settings, fitted=scorer)
+    before = judge.run(settings, has_outages=True, is_gated=True)
+    with workers(judge, progress, is_gated=True) as passes:
+        trial = Acceptance(system, knobs, judge, passes, before)
+        turns, after, verdict = trial.of(fits)
+        values = values_of(system, knobs, turns)
+        tuning = Tuning(before, after, values, verdict, judge.longest_outage)
+        _make_honest(tuning, trial, assumed)
+        if learnt := calibration.learnt_values(system, tuning.after):
+            result = trial.run(tuning.values | learnt)
+            if not compare(judge, tuning.after, result).does_clear_harm:
+                tuning.values |= learnt
+    for knob, turn, wish in zip(knobs, turns.tolist(), fits[-1].tolist(), strict=True):
+        if turn or knob.label in tuning.widened:
+            tuning.turned.append((knob, turn))
+        else:
+            (tuning.refused if wish else tuning.undetermined).append(knob.label)
+    tuning.values |= rounding
+    tuning.remarks = remarks
+    tuned = captures[0].system(with_changes(settings, tuning.values))
+    tuning.assumed = list(unseen.remarks(assumed, tuned, tuning.after))
+    tuning.implausible = list(calibration.implausible(tuned, tuning.after))
+    return tuning
 
 
-def _values(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
-    turned = changes(knobs, turns).items()
-    values = {key: rounded(value) for key, value in turned if not key.endswith("time_offset")}
-    for name, sensor in system.config.sensors.items():
-        if (
-            system.sensors[name].has_gate(sensor) and not sensor.tail
-        ):  # its noise was fitted with one
-            values[f"sensors.{name}.tail"] = TAIL
-    return values | _time_offsets(system, knobs, turns)
+def _soft_iron(captures: Sequence[Capture], settings: Settings) -> tuple[dict[str, Any], list[str]]:
+    values, remarks = {}, []
+    for name, matrix, words in fit_soft_iron(captures, settings):
+        old = np.reshape(settings.sensors[name].soft_iron or np.eye(3), (3, 3))
+        if matrix and np.linalg.cond(np.reshape(matrix, (3, 3)) @ np.linalg.pinv(old)) < _UNEVEN:
+            words += "; it is left as it is, since a room's uneven field can pass for that much"
+        elif matrix:
+            values[f"sensors.{name}.soft_iron"] = matrix
+        remarks.append(f"{name}: {words}")
+    return values, remarks
+
+
+def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption | None) -> None:
+    """Widen what the fit leaves too narrow. That need not gain, and must do no harm."""
+
+    def takes(more: dict[str, Any]) -> bool:
+        if not more:
+            return False
+        result = trial.run(tuning.values | more)
+        if compare(trial.judge, tuning.after, result).does_clear_harm:
+            return False
+        tuning.values, tuning.after = tuning.values | more, result
+        return True
+
+    def times(factors: Mapping[str, float]) -> dict[str, Any]:
+        return {
+            key: rounded(factors[knob.label] * tuning.values.get(key, start))
+            for knob in trial.knobs
+            for key, start in knob.starts.items()
+            if factors.get(knob.label, 1.0) > 1
+        }
+
+    if takes(times(widened := _widened(trial.knobs, tuning.after, trial.judge))):
+        tuning.widened = widened
+    inflation = honesty.inflation(trial.judge, tuning.after)
+    noises = [k.label for k in trial.knobs if k.is_sigma and k.kind is not Kind.BIAS_WALK]
+    if takes(times(dict.fromkeys(noises, inflation[0]))):
+        tuning.inflation = inflation
+    if assumed is not None:
+        takes(unseen.lasting_drifts(assumed, trial.system, tuning.before, tuning.after))
+    if tuning.verdict is not None:
+        rises = compare(trial.judge, tuning.before, tuning.after).rises
+        tuning.verdict = tuning.verdict._replace(rises=rises)
 
 
 def _widened(knobs: Sequence[Knob], result: Pass, scorer: Scorer) -> dict[str, float]:
     labels = {knob.label for knob in knobs}
-    found = widenings(result, scorer.landmarks)
+    found = honesty.widenings(result, scorer.landmarks)
     factors = {noise_label(sensor, [name]): factor for sensor, name, factor in found}
     return {label: factor for label, factor in factors.items() if label in labels}
-
-
-def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
-    """Only differences can be learnt. Stamps are never early, so the promptest is right."""
-    sensors = system.config.sensors
-    moves = dict.fromkeys((name for name in sensors if system.sensors[name].starts_estimate), 0.0)
-    moves |= {
-        knob.sensor: 0.1 * float(turn)
-        for knob, turn in zip(knobs, turns, strict=True)
-        if knob.is_delay
-    }
-    # An offset of seconds is between two clocks, and an average has no one instant: neither
-    # kind of sensor can say what the time is.
-    clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
-    promptest = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0)
-    allowed = max([0.0, *(sensors[name].time_offset for name in clocks)])
-    shift = promptest - min(max(promptest, 0.0), allowed)
-    return {
-        f"sensors.{name}.time_offset": round(sensors[name].time_offset + move - shift, 3) + 0.0
-        for name, move in moves.items()
-        if abs(move - shift) >= _LEAST_DELAY
-    }
-
-
-def _calibration(system: System, result: Pass) -> dict[str, float]:
-    values = {}
-    for name, sensor in system.sensors.items():
-        for state, prior in sensor.priors.items():
-            value, sigma = result.calibration[f"{name}.{state}"]
-            least = _LEAST_SHARE_OF_PRIOR * sensor.usual_prior(state).sigma
-            if is_lasting(state, prior) and sigma < 0.5 * prior.sigma:
-                key = f"sensors.{name}.calibration.{state}"
-                values[f"{key}.value"] = round(
-                    value, max(1, 1 - math.floor(math.log10(max(sigma, 1e-6))))
-                )
-                values[f"{key}.sigma"] = rounded(min(max(2 * sigma, least), prior.sigma), 2)
-    return values
 
 
 def summary(result: Pass) -> dict[str, tuple[float, float]]:
@@ -142,7 +159,10 @@ def summary(result: Pass) -> dict[str, tuple[float, float]]:
     rows = {}
     for series in result.series.values():
         for k, name in enumerate(series.names):
-            errors, variances = series.innovations[:, k], series.variances[:, k]
+            errors, variances = (
+                series.innovations[: series.count, k],
+                series.variances[: series.count, k],
+            )
             known = np.isfinite(errors * variances)
             if known.any() and not series.is_constant[k]:
                 ratios = np.minimum(errors[known] ** 2 / variances[known], 25.0)  # outliers aside

@@ -1,0 +1,106 @@
+"""How much of a fit the withheld readings bear out, and the keys that it comes to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kf_estimator.config.schema import with_changes
+from kf_estimator.config.writing import rounded
+from kf_estimator.core.arrays import Array
+from kf_estimator.fusion.systems.base import System
+from kf_estimator.offline.tuning.judging import Verdict, compare
+from kf_estimator.offline.tuning.knobs import Kind, Knob, changes
+from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
+from kf_estimator.offline.tuning.workers import Passes
+
+_LEAST_DELAY = 0.003
+
+
+class Accepted(NamedTuple):
+    turns: Array
+    result: Pass
+    verdict: Verdict | None
+    """Against the input; None if nothing beat that."""
+
+
+@dataclass
+class Acceptance:
+    system: System
+    knobs: Sequence[Knob]
+    judge: Scorer
+    passes: Passes
+    before: Pass
+
+    def run(self, values: Mapping[str, Any]) -> Pass:
+        return self.passes([with_changes(self.system.config, values)])[0]
+
+    def _tried(self, turns: Array) -> tuple[Accepted, bool]:
+        if not turns.any():
+            return Accepted(turns, self.before, None), True
+        result = self.run(values_of(self.system, self.knobs, turns))
+        verdict = compare(self.judge, self.before, result)
+        return Accepted(turns, result, verdict), verdict.is_borne_out
+
+    def of(self, fits: Sequence[Array]) -> Accepted:
+        """The second of the fits, if there is one, has turned the confounded knobs too."""
+        tried = map(self._tried, _retreats(self.knobs, fits[0]))
+        best = next(each for each, is_borne_out in tried if is_borne_out)
+        if not np.array_equal(fits[-1], fits[0]):
+            # More of them always fits better, as the filter then follows the drift. Only a
+            # smaller error after the longest outages shows that dead reckoning was at fault.
+            freer, is_borne_out = self._tried(fits[-1])
+            if is_borne_out and compare(self.judge, best.result, freer.result).helps_long_outages:
+                best = freer
+        # A wrong delay shifts the whole track, so it must not ride on the gain of the noise.
+        undelayed = best.turns * [not knob.is_delay for knob in self.knobs]
+        if undelayed.any() and not np.array_equal(undelayed, best.turns):
+            plain, is_borne_out = self._tried(undelayed)
+            if is_borne_out and not compare(self.judge, plain.result, best.result).is_borne_out:
+                best = plain
+        return best
+
+
+def _retreats(knobs: Sequence[Knob], turns: Array) -> Iterator[Array]:
+    """Yield the fit, and then ever less of it, down to nothing."""
+    is_process = np.array([knob.kind is Kind.PROCESS_NOISE for knob in knobs], bool)
+    is_exact = np.array([knob.kind in (Kind.DELAY, Kind.PARAMETER) for knob in knobs], bool)
+    seen: list[Array] = []
+    for share in (1.0, np.where(is_exact, 1.0, 0.5), ~is_process, is_exact, 0.0):
+        less = turns * share
+        if not any(np.array_equal(less, each) for each in seen):
+            seen.append(less)
+            yield less
+
+
+def values_of(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, Any]:
+    """Return the keys to write for these turns."""
+    turned = changes(knobs, turns).items()
+    values = {key: rounded(value) for key, value in turned if not key.endswith("time_offset")}
+    for name, sensor in system.config.sensors.items() if values else ():
+        if system.sensors[name].has_gate(sensor) and not sensor.tail:
+            values[f"sensors.{name}.tail"] = TAIL  # its noise was fitted with one
+    return values | _time_offsets(system, knobs, turns)
+
+
+def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
+    """Only differences can be learnt. Stamps are never early, so the promptest is right."""
+    sensors = system.config.sensors
+    moves = dict.fromkeys((name for name in sensors if system.sensors[name].starts_estimate), 0.0)
+    moves |= {
+        knob.sensor: float(turn) for knob, turn in zip(knobs, turns, strict=True) if knob.is_delay
+    }
+    # An offset of seconds is between two clocks, and an average has no one instant: neither
+    # kind of sensor can say what the time is.
+    clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
+    promptest = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0)
+    allowed = max([0.0, *(sensors[name].time_offset for name in clocks)])
+    shift = promptest - min(max(promptest, 0.0), allowed)
+    return {
+        f"sensors.{name}.time_offset": round(sensors[name].time_offset + move - shift, 3) + 0.0
+        for name, move in moves.items()
+        if abs(move - shift) >= _LEAST_DELAY
+    }
