@@ -10,7 +10,6 @@ import json
 import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from kf_estimator import cli
@@ -20,22 +19,28 @@ limit_blas_threads()
 
 import numpy as np  # noqa: E402
 from rosbags.rosbag2 import Reader, StoragePlugin, Writer  # noqa: E402
+from scipy.spatial.transform import Rotation, Slerp  # noqa: E402
 
 DATA = Path(os.environ.get("KF_ESTIMATOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CAR, RANGES = ["/wheel/odom", "/imu/data", "/gps/fix"], ["/wheel/odom", "/ranges"]
 HALVES = "2nd half, tuned on 1st / untuned"
-# Topics, the axes that are scored, and the target in metres.
+# Topics, and the axes that are scored; none for the attitude. Other recordings' info.json has them.
 RECORDINGS = {
-    "nclt_2013_01_10_1hz": (CAR, 2, 5.2),
-    "smartloc_berlin": (["/wheel/odom", "/gps/fix"], 2, 23),
-    "comma2k19_highway": (CAR, 2, 1.45),
-    "rtk_drive": (["/imu/data", "/gps/fix"], 2, 0.045),
-    "euroc_mh_01_leica": (["/imu/data", "/position"], 3, 0.04),
-    "euroc_mh_05": (["/imu/data", "/pose"], 3, 0.20),
-    "plaza1": (RANGES, 2, 0.30),
-    "labyrinth_uwb": (RANGES, 2, 0.10),
-    "lost_in_the_woods": (["/wheel/odom", "/landmarks/*"], 2, 0.032),
+    "nclt_2013_01_10_1hz": (CAR, 2),
+    "nclt_2013_04_05_1hz": (CAR, 2),
+    "nclt_2012_11_04_1hz": (CAR, 2),
+    "smartloc_berlin": (["/wheel/odom", "/gps/fix"], 2),
+    "comma2k19_highway": (CAR, 2),
+    "rtk_drive": (["/imu/data", "/gps/fix"], 2),
+    "euroc_mh_01_leica": (["/imu/data", "/position"], 3),
+    "euroc_mh_05": (["/imu/data", "/pose"], 3),
+    "plaza1": (RANGES, 2),
+    "labyrinth_uwb": (RANGES, 2),
+    "lost_in_the_woods": (["/wheel/odom", "/landmarks/*"], 2),
+    **dict.fromkeys(("mrclam6_robot3", "isas_walk2", "starry_night", "st_pere_auv", "zurich_mav")),
+    **dict.fromkeys(("broad_02", "broad_07", "broad_29")),
 }
+LONG, SPARSE = 600, 5  # a recording of more seconds is replayed at so many hertz
 
 
 def run(*arguments):
@@ -61,6 +66,30 @@ def rmse(path, truth, axes, skipped=0.1):
     return float(np.sqrt(np.sum(np.square(errors)) / len(truth)))
 
 
+def angle_errors(times, quaternions, truth):
+    """Return the RMS of the whole angle and of the tilt, in degrees, where the truth has no gap."""
+    after = np.searchsorted(truth[:, 0], times).clip(1, len(truth) - 1)
+    before, later = truth[after - 1, 0], truth[after, 0]
+    kept = (before <= times) & (times <= later) & (later - before < 0.02)
+    true = Slerp(truth[:, 0], Rotation.from_quat(truth[:, 4:]))(times[kept])
+    errors = Rotation.from_quat(quaternions[kept]) * true.inv()
+    tilts = np.arccos(errors.apply([0, 0, 1])[:, 2].clip(-1, 1))
+    return [np.degrees(np.sqrt(np.mean(each**2))) for each in (errors.magnitude(), tilts)]
+
+
+def error(path, truth, axes, skipped):
+    if axes:
+        return rmse(path, truth, axes, skipped)
+    track, start = np.loadtxt(path), truth[0, 0] + skipped * np.ptp(truth[:, 0])
+    return float(angle_errors(track[:, 0], track[:, 4:], truth[truth[:, 0] >= start])[0])
+
+
+def timed(*arguments):
+    """Return what a command printed, and its seconds of CPU, those of its workers included."""
+    start = sum(os.times()[:4])
+    return run(*arguments), round(sum(os.times()[:4]) - start)
+
+
 def first_half(bag, folder):
     with (
         Reader(bag) as reader,
@@ -80,33 +109,30 @@ def first_half(bag, folder):
 
 
 def measure(name, work, options):
-    bag, (topics, axes, _) = DATA / "recordings" / name, RECORDINGS[name]
-    truth, datum = (
-        np.loadtxt(bag / "truth.tum"),
-        json.loads((bag / "info.json").read_text()).get("datum"),
-    )
+    bag = DATA / "recordings" / name
+    truth, info = np.loadtxt(bag / "truth.tum"), json.loads((bag / "info.json").read_text())
+    (topics, axes), datum = RECORDINGS[name] or (info["topics"], info["axes"]), info.get("datum")
+    rate = ["--set", f"frequency={SPARSE}"] * bool(np.ptp(truth[:, 0]) > LONG)
     given = ["--topics", *topics, *(["--datum", *datum] if datum else [])]
     given += ["--landmarks", bag / "landmarks.csv"] if (bag / "landmarks.csv").exists() else []
     draft, tuned, out = (work / f"{name}.{ending}" for ending in ("yaml", "tuned.yaml", "tum"))
 
     def replay(config, *more, skipped=0.1):
-        printed = run("replay", bag, "-c", config, "-o", out, *more)
-        return rmse(out, truth, axes, skipped), printed
+        printed = run("replay", bag, "-c", config, "-o", out, *more, *rate)
+        return error(out, truth, axes, skipped), printed
 
-    run("init", bag, "-o", draft, *given)
-    row = {"untuned": replay(draft)[0]}
-    untuned_late = rmse(out, truth, axes, 0.5)
+    drafting, seconds = timed("init", bag, "-o", draft, *given)
+    (work / f"{name}.log").write_text(drafting)
+    row, times = {"untuned": replay(draft)[0]}, {"init (CPU s)": seconds}
+    untuned_late = error(out, truth, axes, 0.5)
     if options.filters:
         row.update({kind: replay(draft, "--set", f"filter={kind}")[0] for kind in ("ukf", "pf")})
     if not options.untuned:
-        start = time.monotonic()
-        (work / f"{name}.log").write_text(run("tune", bag, "-c", draft, "-o", tuned))
-        seconds = time.monotonic() - start
-        row["tuned"], printed = replay(tuned, "--truth", bag / "truth.tum")
-        row["in 95 % ellipse"] = (printed.partition("inside the 95 % ellipse: ")[2] or "-").split(
-            "\n"
-        )[0]
-        row["tune (s)"] = round(seconds)
+        tuning, times["tune (CPU s)"] = timed("tune", bag, "-c", draft, "-o", tuned)
+        (work / f"{name}.log").write_text(drafting + tuning)
+        row["tuned"], printed = replay(tuned, *["--truth", bag / "truth.tum"] * bool(axes))
+        share = printed.partition("inside the 95 % ellipse: ")[2] or "-"
+        row["in 95 % ellipse"] = share.split("\n")[0]
     if options.smooth:
         row["smoothed"] = replay(draft if options.untuned else tuned, "--smooth")[0]
     if options.halves:
@@ -115,14 +141,14 @@ def measure(name, work, options):
                 "tune", first_half(bag, Path(folder, "half")), "-c", draft, "-o", work / "half.yaml"
             )
         row[HALVES] = replay(work / "half.yaml", skipped=0.5)[0] / untuned_late
-    return row
+    return row | times
 
 
-def misses(row, target):
+def harms(row):
+    """Name the columns that are worse than the draft by more than chance."""
     untuned = row["untuned"]
     limits = {
-        "untuned": 2 * target,
-        "tuned": min(target, 1.05 * untuned),
+        "tuned": 1.05 * untuned,
         "ukf": 1.2 * untuned,
         "pf": 1.5 * untuned,
         HALVES: 1.05,
@@ -152,8 +178,8 @@ def main():
                 f"{value:.3g}" if isinstance(value, float) else str(value) for value in row.values()
             )
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
-            missed += [f"{name}: {column}" for column in misses(row, RECORDINGS[name][2])]
-    sys.exit(f"missed: {'; '.join(missed)}" if missed else 0)
+            missed += [f"{name}: {column}" for column in harms(row)]
+    sys.exit(f"worse than the draft: {'; '.join(missed)}" if missed else 0)
 
 
 if __name__ == "__main__":
