@@ -95,7 +95,9 @@ class Contest:
         }
         draft = draft.changed(found)
         (first,) = passes([draft.settings()])
-        if not compare(scorer, leader[1], first).overall_rise.size < _CLOSE:
+        # With a fast IMU another model is slow to run, and must be ahead already to be refined.
+        close = 0.0 if leader[0].is_favourite else _CLOSE
+        if not compare(scorer, leader[1], first).overall_rise.size < close:
             return draft, first, first
         return *self._refined(draft, (scorer, passes, first)), first
 

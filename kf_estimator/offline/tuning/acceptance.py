@@ -69,7 +69,7 @@ def _retreats(knobs: Sequence[Knob], turns: Array) -> Iterator[Array]:
     is_process = np.array([knob.kind is Kind.PROCESS_NOISE for knob in knobs], bool)
     is_exact = np.array([knob.kind in (Kind.DELAY, Kind.PARAMETER) for knob in knobs], bool)
     seen: list[Array] = []
-    for share in (1.0, np.where(is_exact, 1.0, 0.5), ~is_process, is_exact, 0.0):
+    for share in (1.0, 1 - is_process / 2, ~is_process, (1 + is_exact) / 2, is_exact, 0.0):
         less = turns * share
         if not any(np.array_equal(less, each) for each in seen):
             seen.append(less)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from kf_estimator.config.writing import rounded
 from kf_estimator.fusion.sensors.calibration import is_lasting
 from kf_estimator.fusion.systems.base import System
+from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.offline.tuning.scoring import Pass
 
 _LEAST_SHARE_OF_PRIOR = 0.1  # a bias or scale is not quite the same on the next run
@@ -22,13 +23,16 @@ _SCALES = {
 
 def learnt_values(system: System, result: Pass) -> dict[str, float]:
     """Return starting values for the states of which the pass has learnt something new."""
-    values = {}
+    # Nothing tests the attitude of an IMU alone, so its priors stay unless they are plainly off.
+    values, is_testable = {}, not (isinstance(system, RobotSystem) and system.unaided)
     for name, sensor in system.sensors.items():
         for state, prior in sensor.priors.items():
             value, sigma = result.calibration.get(f"{name}.{state}", (0.0, math.inf))
             least = _LEAST_SHARE_OF_PRIOR * sensor.usual_prior(state).sigma
             start = rounded(min(max(2 * sigma, least), prior.sigma), 2)
-            is_new = start < 0.7 * prior.sigma or abs(value - prior.value) > prior.sigma
+            is_new = (is_testable and start < 0.7 * prior.sigma) or (
+                abs(value - prior.value) > prior.sigma * (1 if is_testable else 2)
+            )
             if is_lasting(state, prior) and sigma < 0.5 * prior.sigma and is_new:
                 key = f"sensors.{name}.calibration.{state}"
                 digits = max(1, 1 - math.floor(math.log10(max(sigma, 1e-3 * least, 1e-12))))

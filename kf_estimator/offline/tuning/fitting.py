@@ -23,6 +23,7 @@ from kf_estimator.offline.tuning.workers import Passes
 
 _LEAST_FACTOR = 0.02  # by which one step may expect a variance to shrink
 _WORTH_A_STEP, _WORTH_A_ROUND = 0.5, 3.0  # in log-likelihood
+_ROUGHNESS = 2.0
 _STEPS_PER_ROUND = 3
 _MOST_SCORED = 3000  # readings of one sensor; more would only slow the simple model
 
@@ -52,6 +53,7 @@ class Fit:
             np.array([getattr(knob, name) for knob in knobs])
             for name in ("prior", "bounds", "nudge", "reach")
         )
+        self._placing = scorer.placing
         self._is_delay = np.array([knob.is_delay for knob in knobs])
         self._layout, weights, tails = {}, [], []
         for name, series in first.series.items():
@@ -106,6 +108,7 @@ class Fit:
             if not free.any() or self._climb(free) < _WORTH_A_ROUND:
                 break
         self._return_undetermined(worth)
+        self._return_weak_delays(worth)
         return self._turns
 
     def _measure_slopes(self, free: NDArray[np.bool_]) -> None:
@@ -121,7 +124,7 @@ class Fit:
             # shows where it would. Other knobs are taken to act on its logarithm.
             if self._knobs[k].is_sigma:
                 self._slopes.shares[k] = np.expm1(growth) / np.expm1(2 * self._nudges[k])
-            elif not self._is_delay[k]:
+            elif not (self._is_delay[k] and self._knobs[k].sensor in self._placing):
                 self._slopes.growths[k] = growth / self._nudges[k]
 
     def _is_felt(self) -> NDArray[np.bool_]:
@@ -189,6 +192,15 @@ class Fit:
         bounds = np.clip(self._bounds - self._turns[:, None], -reach[:, None], reach[:, None])
         best = minimize(cost, zero, jac=True, bounds=bounds, options={"maxiter": 30, "ftol": 1e-6})
         return best.x, cost(zero)[0] - best.fun
+
+    def _return_weak_delays(self, worth: float) -> None:
+        """The order of readings makes the score rough in a delay, so each is tested by a pass."""
+        moved = np.flatnonzero(self._is_delay & (self._turns != 0))
+        for k in sorted(moved.tolist(), key=lambda k: abs(self._turns[k])):
+            without = np.where(np.arange(len(self._turns)) == k, 0.0, self._turns)
+            (scores,) = self._tried([without])
+            if self._gain(without, scores) > -_ROUGHNESS * worth:
+                self._move(without, scores)
 
     def _return_undetermined(self, worth: float) -> None:
         """Return to its start each knob that the data hardly miss."""

@@ -13,7 +13,8 @@ from kf_estimator.core.arrays import Array, Indices
 from kf_estimator.offline.tuning.scoring import Pass, Scorer, Series, Slots, losses
 
 _LEAST_GAIN = 2.0  # in log-likelihood
-_LEAST_HARM, _CLEAR_HARM = 0.03, 0.15  # as shares of the error
+_OVERWHELMING = 15.0  # times its scatter
+_LEAST_HARM, _CHANCE_HARM, _CLEAR_HARM = 0.03, 0.1, 0.15  # as shares of the error
 _MOST_LOST = 0.2  # of the predictions; a filter that has lost its way makes none
 _OUTLIERS = 0.02
 _FEWEST_BLOCKS = 3
@@ -23,11 +24,6 @@ class Change(NamedTuple):
     size: float
     scatter: float
     """Its standard error."""
-
-    @property
-    def is_harm(self) -> bool:
-        """For the rise of an error."""
-        return self.size > max(self.scatter, _LEAST_HARM)
 
 
 class Verdict(NamedTuple):
@@ -47,9 +43,11 @@ class Verdict(NamedTuple):
 
     @property
     def does_harm(self) -> bool:
-        return self.lost > _MOST_LOST or any(
-            r.is_harm and h not in self.excused for h, r in self.rises.items()
-        )
+        # Even the true settings may miss a few outages by some percent more than wrong ones.
+        is_plain_gain = self.gain.size > _OVERWHELMING * self.gain.scatter > 0
+        least = _CHANCE_HARM if is_plain_gain else _LEAST_HARM
+        rises = (rise for horizon, rise in self.rises.items() if horizon not in self.excused)
+        return self.lost > _MOST_LOST or any(size > max(scatter, least) for size, scatter in rises)
 
     @property
     def does_clear_harm(self) -> bool:

@@ -135,6 +135,7 @@ def _delay_knobs(system: System, scorer: Scorer) -> Iterator[Knob]:
     timed = [n for n in scorer.counts if n in system.sensors and system.sensors[n].starts_estimate]
     reference = max(timed, key=scorer.counts.__getitem__, default="")
     for name in (name for name in timed if name != reference):
+        period = scorer.duration / scorer.counts[reference]
         yield Knob(
             Kind.DELAY,
             f"{name}: time offset",
@@ -142,16 +143,16 @@ def _delay_knobs(system: System, scorer: Scorer) -> Iterator[Knob]:
             name,
             _USUAL_DELAY if name in scorer.placing else _USUAL_DELAY_OF_MOTION,
             (-_LONGEST_DELAY, _LONGEST_DELAY),
-            nudge=-_nudge_in_time(scorer.duration / scorer.counts[reference]),
+            nudge=-_nudge_in_time(period, is_placing=name in scorer.placing),
             reach=_USUAL_DELAY,
         )
 
 
-def _nudge_in_time(period: float) -> float:
-    """A reading must keep its place between a fast sensor's, or the slope is that of a sawtooth."""
+def _nudge_in_time(period: float, *, is_placing: bool) -> float:
+    """A position must keep its place among a fast sensor's readings, or its slope is a sawtooth."""
     if period > 4 * _LEAST_NUDGE:
         return min(0.3 * period, 0.3)
-    return period * math.ceil(_LEAST_NUDGE / period) if period > 0 else _LEAST_NUDGE
+    return period * math.ceil(_LEAST_NUDGE / period) if is_placing and period else _LEAST_NUDGE / 2
 
 
 def _process_knobs(system: System) -> Iterator[Knob]:
