@@ -120,8 +120,9 @@ def _print_verdict(tuning: Tuning) -> None:
         print("no noise or delay beat the input's on the readings that were kept from the fit")
         return
     for horizon, rise in tuning.verdict.rises.items():
-        seconds = min(HORIZONS[horizon], max(tuning.longest_outage, HORIZONS[horizon - 1]))
+        least, most = HORIZONS[horizon - 1], min(HORIZONS[horizon], tuning.longest_outage)
+        length = f"up to {most:3.0f}" if most > least else f"over  {least:3.0f}"
         change = f"{100 * math.expm1(rise.size):+.0f} % ± {100 * rise.scatter:.0f}"
-        print(f"error after up to {seconds:3.0f} s without a position: {change}")
+        print(f"error after {length} s without a position: {change}")
     gain, scatter = tuning.verdict.gain
     print(f"on readings kept from the fit, the log-likelihood rose by {gain:.0f} ± {scatter:.0f}:")

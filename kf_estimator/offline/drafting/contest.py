@@ -173,6 +173,10 @@ def _roughly_timed(draft: Draft, at: tuple[Scorer, Passes, Pass]) -> tuple[Draft
     (scorer, passes, result), sensors = at, draft.parameters["sensors"]
     if not scorer.longest_outage or len(sensors) == len(scorer.placing):
         return draft, result
+    if scorer.drifting and not any(
+        each["type"] in ("odometry", "twist") for each in sensors.values()
+    ):
+        return draft, result  # with no speed to go by, a drift passes for a delay
     starts = {f"sensors.{n}.time_offset": sensors[n].get("time_offset", 0) for n in scorer.placing}
     best = draft, result
     for delay in _DELAYS:
@@ -199,7 +203,8 @@ def _simplest(scorer: Scorer, drafts: Sequence[Draft], results: Sequence[Pass], 
     rises = [compare(scorer, results[leader], each).overall_rise for each in results]
     kept = leader
     for k in reversed(range(len(drafts))) if scorer.longest_outage else ():
-        if sum(rises[k]) - rises[kept].size < math.copysign(_ABOUT_AS_WELL, kept - k):
+        size, scatter = rises[k].size - rises[kept].size, rises[k].scatter
+        if size + scatter < _ABOUT_AS_WELL if k < kept else -size > max(scatter, _ABOUT_AS_WELL):
             kept = k
     for k in (k for k in range(len(drafts)) if k != kept and scorer.longest_outage):
         rise = compare(scorer, results[kept], results[k]).overall_rise
