@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 HAS_ROS := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null && [ -n "$$ROS_DISTRO" ] && echo yes)
 
-.PHONY: demo test lint stacks accuracy other-robots faults bench soak fuzz
+.PHONY: demo test lint stacks accuracy fleet other-robots faults bench soak fuzz
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py out/demo.png
@@ -26,6 +26,9 @@ stacks:
 
 accuracy: $(VENV)/.ready
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+fleet: $(VENV)/.ready
+	$(BIN)/python benchmarks/fleet.py $(ARGS)
 
 other-robots: $(VENV)/.ready-benchmark
 	$(BIN)/python benchmarks/other_robots.py $(ARGS)

@@ -7,14 +7,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from accuracy import DATA, run
+from accuracy import DATA, angle_errors, run
 
 from kf_estimator.startup import limit_blas_threads
 
 limit_blas_threads()
 
 import numpy as np  # noqa: E402
-from scipy.spatial.transform import Rotation, Slerp  # noqa: E402
+from scipy.spatial.transform import Rotation  # noqa: E402
 
 from kf_estimator.messages import decoding  # noqa: E402
 from kf_estimator.offline.bags import Bag  # noqa: E402
@@ -34,17 +34,6 @@ def scored(bag):
     """Return the truth after its first tenth, in which the start is found."""
     truth = np.loadtxt(bag / "truth.tum")
     return truth[truth[:, 0] >= 0.9 * truth[0, 0] + 0.1 * truth[-1, 0]]
-
-
-def angle_errors(times, quaternions, truth):
-    """Return the RMS of the whole angle and of the tilt, in degrees, where the truth has no gap."""
-    after = np.searchsorted(truth[:, 0], times).clip(1, len(truth) - 1)
-    before, later = truth[after - 1, 0], truth[after, 0]
-    kept = (before <= times) & (times <= later) & (later - before < 0.02)
-    true = Slerp(truth[:, 0], Rotation.from_quat(truth[:, 4:]))(times[kept])
-    errors = Rotation.from_quat(quaternions[kept]) * true.inv()
-    tilts = np.arccos(errors.apply([0, 0, 1])[:, 2].clip(-1, 1))
-    return [np.degrees(np.sqrt(np.mean(each**2))) for each in (errors.magnitude(), tilts)]
 
 
 def by_vqf(path):

@@ -161,9 +161,7 @@ class Contest:
                 draft.explain(key, reason, is_of_values=True)
         for name, sensor in new.sensors.items():
             if abs(move := sensor.time_offset - old.sensors[name].time_offset) > 0.01:
-                wording = (
-                    f"its stamps are {1000 * abs(move):.0f} ms {'late' if move < 0 else 'early'}"
-                )
+                wording = trial.delay_in_words(move)
                 draft.explain(f"sensors.{name}", f"In a trial, {wording}.", is_of_values=True)
                 self.findings.append(f"{name}: {wording}; the draft allows for it")
 

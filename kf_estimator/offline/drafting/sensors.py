@@ -26,6 +26,7 @@ _AVERAGED_BELOW = 25.0  # Hz
 _SPIKE = 10.0  # times a gyro's fastest turn
 _SAME_AS_GYRO = math.radians(2)
 _USUAL_DRIFT, _USUAL_RANGE_NOISE = 2.0, 0.15  # metres
+_USUAL_SIGHTING_NOISE = {"range": 0.1, "bearing": 0.02, "height": 0.1}
 _EARTHS_FIELD, _STRONGEST_FIELD = 5e-5, 5e-3  # tesla
 _FIELD_UNITS = {1e-3: "mT", 1e-4: "gauss", 1e-6: "µT", 1e-7: "milligauss", 1e-9: "nT"}
 _GROWTH = 0.02  # of a sighting's noise, per metre
@@ -360,8 +361,12 @@ def _landmark(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) 
     used = fields.SIGHTING[: 2 + (robot.model != "planar" and seen["height"].is_live)]
     # Consecutive sightings share much of their error, so the wiggles understate it.
     noise = {name: rounded(max(2 * seen[name].noise, _LEAST_NOISE[name]), 2) for name in used}
+    source = "twice its jitter"
+    if topic.rate < _SLOW:  # then the wiggles are mostly the robot's own motion
+        noise = {name: min(sigma, _USUAL_SIGHTING_NOISE[name]) for name, sigma in noise.items()}
+        source += ", or what is typical if that is less"
     entry.set(fields=list(used), noise=noise, tail=USUAL_TAIL)
-    entry.of_values.append("Its noise starts from twice its jitter.")
+    entry.of_values.append(f"Its noise starts from {source}.")
     entry.estimate("", "range_scale", "range_bias")
     growth = {f"noise_growth.{name}": _GROWTH for name in used if name != "bearing"}
     entry.options.append(Option("noise that grows with the distance", growth))

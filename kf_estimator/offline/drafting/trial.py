@@ -62,6 +62,11 @@ def try_out(
         return fit_briefly(capture, settings, trial, chosen)[:2]
 
 
+def delay_in_words(move: float) -> str:
+    side = "late" if move < 0 else "early"
+    return f"its stamps are {1000 * abs(move):.0f} ms {side} beside the other sensors'"
+
+
 def notable(
     turned: Sequence[tuple[Knob, float]], values: Mapping[str, Any], settings: Settings
 ) -> Iterator[tuple[str, str, dict[str, float]]]:
@@ -73,8 +78,7 @@ def notable(
         key = f"sensors.{name}.time_offset"
         move = values.get(key, sensor.time_offset) - sensor.time_offset
         if abs(move) >= _NOTABLE_DELAY:
-            wording = f"its stamps are {1000 * abs(move):.0f} ms {'late' if move < 0 else 'early'}"
-            yield name, wording, {key: values[key]}
+            yield name, delay_in_words(move), {key: values[key]}
     for knob, turn in free:
         if knob.kind in (Kind.NOISE, Kind.DRIFT) and math.exp(turn) >= _NOTABLE_FACTOR:
             what = knob.label.partition(": ")[2]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +12,16 @@ import numpy as np
 from kf_estimator.config.schema import with_changes
 from kf_estimator.config.writing import rounded
 from kf_estimator.core.arrays import Array
+from kf_estimator.fusion.settings import Settings
 from kf_estimator.fusion.systems.base import System
 from kf_estimator.offline.tuning.judging import Verdict, compare
 from kf_estimator.offline.tuning.knobs import Kind, Knob, changes
 from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
 from kf_estimator.offline.tuning.workers import Passes
 
-_LEAST_DELAY = 0.003
+_LEAST_DELAY, _LONGEST_LEAD = 0.003, 0.45  # seconds
+_WORTH_RETIMING, _MOST_STEPS = 4.0, 2.5  # in log-likelihood, and in the parabola's steps
+_OFTEN_LATE = "gnss", "pose", "position"
 
 
 class Accepted(NamedTuple):
@@ -63,6 +67,28 @@ class Acceptance:
                 best = plain
         return best
 
+    def retimed(self, best: Accepted) -> Accepted:
+        """Move each delay to the vertex of a parabola through three passes over all readings.
+
+        A fit sees only a part of them, and a sensor's clock drifts.
+        """
+        for k in (k for k, knob in enumerate(self.knobs) if knob.is_delay):
+            step = 2 * abs(self.knobs[k].nudge) * (np.arange(len(self.knobs)) == k)
+            sides = [self._settings(best.turns + sign * step) for sign in (-1, 1)]
+            tried = (compare(self.judge, best.result, each) for each in self.passes(sides))
+            earlier, later = (verdict.gain.size for verdict in tried)
+            bend = -(earlier + later)
+            if not (math.isfinite(bend) and max(earlier, later) > _WORTH_RETIMING):
+                continue
+            reach = (later - earlier) / max(2 * bend, abs(later - earlier) / _MOST_STEPS)
+            moved, _ = self._tried(best.turns + reach * step)
+            if compare(self.judge, best.result, moved.result).is_borne_out:
+                best = moved
+        return best
+
+    def _settings(self, turns: Array) -> Settings:
+        return with_changes(self.system.config, values_of(self.system, self.knobs, turns))
+
 
 def _retreats(knobs: Sequence[Knob], turns: Array) -> Iterator[Array]:
     """Yield the fit, and then ever less of it, down to nothing."""
@@ -93,9 +119,15 @@ def _time_offsets(system: System, knobs: Sequence[Knob], turns: Array) -> dict[s
     moves |= {
         knob.sensor: float(turn) for knob, turn in zip(knobs, turns, strict=True) if knob.is_delay
     }
-    # An offset of seconds is between two clocks, and an average has no one instant: neither
-    # kind of sensor can say what the time is.
-    clocks = [n for n in moves if abs(sensors[n].time_offset) < 1 and not sensors[n].averaged]
+    # An offset of seconds is between two clocks, so that sensor cannot say what the time is.
+    clocks = [name for name in moves if abs(sensors[name].time_offset) < 1]
+    # A receiver or a localiser computes for long. Beside sensors that do not, an average is
+    # likelier to bear the stamp of its interval's start, or to be the speed that was commanded.
+    if not any(sensors[name].type in _OFTEN_LATE for name in moves):
+        offsets = {name: sensors[name].time_offset + moves[name] for name in clocks}
+        instants = [name for name in clocks if not sensors[name].averaged]
+        lead = max([0.0, *offsets.values()]) - max((offsets[n] for n in instants), default=0.0)
+        clocks = instants if lead < _LONGEST_LEAD else clocks
     promptest = max((sensors[n].time_offset + moves[n] for n in clocks), default=0.0)
     allowed = max([0.0, *(sensors[name].time_offset for name in clocks)])
     shift = promptest - min(max(promptest, 0.0), allowed)

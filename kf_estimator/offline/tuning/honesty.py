@@ -47,7 +47,7 @@ def for_long_outages(scorer: Scorer, result: Pass) -> float:
         for sizes in [scaled] if is_drifting else scaled.T:
             if (known := np.isfinite(sizes)).any():
                 factor = float(np.quantile(sizes[known], _COVERED)) / _COVERING_SIGMAS
-                if is_drifting and factor > _NOTABLE_INFLATION:
+                if factor > _NOTABLE_INFLATION:
                     factor *= stdtrit(outages, (1 + _COVERED) / 2) / _COVERING_SIGMAS
                 factors.append(factor if is_drifting else min(factor, _MOST_WITHOUT_DRIFT))
     return max(factors, default=1.0)

@@ -81,7 +81,7 @@ def tune(
     before = judge.run(settings, has_outages=True, is_gated=True)
     with workers(judge, progress, is_gated=True) as passes:
         trial = Acceptance(system, knobs, judge, passes, before)
-        turns, after, verdict = trial.of(fits)
+        turns, after, verdict = trial.retimed(trial.of(fits))
         values = values_of(system, knobs, turns)
         tuning = Tuning(before, after, values, verdict, judge.longest_outage)
         _make_honest(tuning, trial, assumed)
@@ -134,8 +134,12 @@ def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption |
             if factors.get(knob.label, 1.0) > 1
         }
 
-    if takes(times(widened := _widened(trial.knobs, tuning.after, trial.judge))):
-        tuning.widened = widened
+    if widened := _widened(trial.knobs, tuning.after, trial.judge):
+        result = trial.run(tuning.values | times(widened))
+        size, scatter = compare(trial.judge, tuning.after, result).overall_rise
+        if size > scatter:  # the estimate pays for it, so the factor on all noise must do the rest
+            widened = {label: math.sqrt(factor) for label, factor in widened.items()}
+        tuning.widened = widened if takes(times(widened)) else {}
     inflation = honesty.inflation(trial.judge, tuning.after)
     noises = [k.label for k in trial.knobs if k.is_sigma and k.kind is not Kind.BIAS_WALK]
     if takes(times(dict.fromkeys(noises, inflation[0]))):
