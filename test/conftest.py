@@ -1,3 +1,4 @@
+import importlib
 import os
 import re
 import sys
@@ -12,6 +13,9 @@ sys.path[:0] = [
     str(ROOT / each) for each in ("", "test", "test/config", "test/node", "test/offline")
 ]
 sys.path.append(str(ROOT / "benchmarks"))
+
+# As the executables do, before numpy is imported.
+importlib.import_module("kf_estimator.startup").prepare_process()
 
 # What package.xml does not declare: peers to compare with, and interfaces that are optional.
 UNDECLARED = "bond|evo|filterpy|geographic_msgs|mcap|pykalman|pymap3d|robot_localization|rosbags"
