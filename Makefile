@@ -4,16 +4,22 @@ DISTRO ?= jazzy
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
+# Three workers for two cores, since the node's tests mostly wait.
+PYTEST := KF_ESTIMATOR_ALL_INSTALLED=1 $(BIN)/python -m pytest -n 3 --dist loadfile
 HAS_ROS := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null && [ -n "$$ROS_DISTRO" ] && echo yes)
 
-.PHONY: demo test lint stacks accuracy fleet other-robots faults bench soak fuzz
+.PHONY: demo test test-slow lint stacks accuracy fleet other-robots faults bench soak fuzz
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py out/demo.png
 
 test: $(VENV)/.ready-test
 	$(BIN)/kf-estimator compile
-	KF_ESTIMATOR_ALL_INSTALLED=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.ready-test
+	$(BIN)/kf-estimator compile
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.ready-lint
 	$(BIN)/ruff check .

@@ -34,21 +34,25 @@ def example(name, folder, *arguments):
     return dict(zip(rows, numbers, strict=True))
 
 
+@pytest.mark.slow
 def test_the_demo_beats_both_raw_sensors(tmp_path):
     errors = example("demo", tmp_path)
     assert errors["estimate"][0] < 0.5 * min(errors["GNSS alone"][0], errors["wheels alone"][0])
 
 
+@pytest.mark.slow
 def test_van_der_pol(tmp_path):
     mass, sigma, truth = next(iter(example("van_der_pol", tmp_path).values()))
     assert abs(mass - truth) < 3 * sigma < 0.1
 
 
+@pytest.mark.slow
 def test_growth_model(tmp_path):
     errors = {name: numbers[-1] for name, numbers in example("growth_model", tmp_path).items()}
     assert errors["grid"] < 5.5 < errors["UKF"] == errors["square-root UKF"] < errors["EKF"]
 
 
+@pytest.mark.slow
 def test_uniform_noise(tmp_path):
     moments = example("uniform_noise", tmp_path)
     assert moments["grid"] == pytest.approx(moments["exact"], rel=0.02)

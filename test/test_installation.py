@@ -120,6 +120,7 @@ def factored(folder, *arguments):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_costs_one_compile(tmp_path):
     assert factored(tmp_path) == ["compiling", "3.0", "0"]
     (entry,) = tmp_path.iterdir()

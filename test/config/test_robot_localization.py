@@ -329,6 +329,7 @@ def by_state(settings):
 HUSKY_MOUNT = ["--static-tf", 0, -0.3, 0.52, math.pi / 2, 0, -math.pi / 2, "base_link", "imu_link"]
 
 
+@pytest.mark.slow
 @EVERYWHERE
 @pytest.mark.parametrize(("bag", "options"), [("test1", HUSKY_MOUNT), ("test2", [])])
 def test_their_bags_end_within_their_tolerance_and_a_migrated_file_gives_the_same(

@@ -127,6 +127,7 @@ def test_linear_em_never_lowers_the_likelihood_even_with_missing_components(form
         assert learnt.process.noise[0, 1] == learnt.measurement.noise[0, 1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [core.ExtendedKalmanFilter, core.UnscentedKalmanFilter, core.SquareRootUnscentedKalmanFilter],

@@ -152,6 +152,7 @@ def van_der_pol(x, p):
     return np.array([x[1], -(2 * (x[0] ** 2 - 1) * x[1] + x[0]) / p[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [core.ExtendedKalmanFilter, core.UnscentedKalmanFilter])
 def test_van_der_pol_is_tracked_and_its_mass_recovered(kind):
     """The truth is scipy's integration."""

@@ -99,6 +99,7 @@ def grow(x, t):
 GROWTH, SQUARE = core.ProcessModel(grow, 10), core.MeasurementModel(lambda x: x**2 / 20, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kf_estimator.core.LostTrackWarning")
 @pytest.mark.parametrize(
     ("make", "low", "high"),
@@ -122,6 +123,7 @@ def test_growth_model_errors_are_the_published_ones(make, low, high):
     assert 0.96 * low < rmse(np.ravel(means - truth)) < 1.04 * high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "linear", "optimal"),
     [

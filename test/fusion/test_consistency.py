@@ -20,6 +20,7 @@ def run(name, seed, scenario=SCENARIO, **changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf"])
 def test_nees_is_inside_the_chi_square_bounds(name):
     runs, values = 40, []
@@ -43,6 +44,7 @@ def test_nees_is_inside_the_chi_square_bounds(name):
     assert ((low < averages) & (averages < high)).all(), (low, averages, high)
 
 
+@pytest.mark.slow
 def test_the_particle_filters_error_is_within_one_and_a_half_times_the_ekfs():
     def error(name):
         runs = [run(name, seed) for seed in range(4)]
@@ -72,6 +74,7 @@ def test_a_scale_that_nothing_can_reveal_stays_at_its_prior():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["planar", "rigid_body", "inertial"])
 def test_a_robot_parked_for_twenty_minutes_with_a_biased_gyro_turns_under_half_a_degree(model):
     scenario = Scenario(

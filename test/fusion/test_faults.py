@@ -107,6 +107,7 @@ def is_sound(estimate):
     return np.isfinite(values).all() and np.linalg.eigvalsh(correlation)[0] > -1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 @pytest.mark.parametrize("model", CHANGES)
 @settings(max_examples=4)
@@ -133,6 +134,7 @@ def test_any_mixture_of_faults_leaves_a_sound_estimate_that_returns_to_normal(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 @pytest.mark.parametrize("model", CHANGES)
 def test_when_all_sensors_die_for_ten_minutes_it_holds_still_says_so_and_resumes(name, model):

@@ -195,6 +195,7 @@ def displaced(arrivals, shift):
             yield arrival, name, reading
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.parametrize("burst", ["scattered for 25 s", "steady for 6 s", "after an outage"])
 def test_a_burst_of_bad_fixes_does_not_capture_the_filter(name, burst):

@@ -26,6 +26,7 @@ IMU = {"type": "imu"}
 NOISE = {"orientation": 3e-4, "velocity": 0.005}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf"])
 @pytest.mark.parametrize("kind", kinds.KINDS)
 def test_each_kind_recovers_its_states_and_is_as_sure_as_it_is_right(kind, name):

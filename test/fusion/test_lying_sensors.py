@@ -38,6 +38,7 @@ def with_lie(readings, victim, name, size=None, start=15, end=np.inf):
     return readings | {victim: between(readings[victim], start, end, lambda r: change(r, size))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(57, 57 + len(lies.LIES)))
 def test_one_run_of_the_benchmark_for_each_lie(seed):
     verdict = faults.judge(faults.Trial(seed))

@@ -9,7 +9,7 @@ from scipy import stats
 from kf_estimator import ConfigError, Estimator, Model, ValuesReading, core, make_settings
 from kf_estimator.messages.pipeline import Pipeline
 
-typesys = Peer("rosbags.typesys")
+outputs = Peer("kf_estimator.offline.outputs")
 
 GAUGE = {"type": "generic", "fields": ["data"], "measurement": "gauge"}
 OTHER = {"type": "generic", "fields": ["data"], "inputs": ["unused"]}
@@ -161,7 +161,7 @@ def switching():
 def decoded(pipeline, output, topic):
     kind, encode = pipeline.topics()[topic]
     data = encode(output)
-    return data and typesys.get_typestore(typesys.Stores.ROS2_JAZZY).deserialize_cdr(data, kind)
+    return data and outputs.standard_types().deserialize_cdr(data, kind)
 
 
 def test_the_imm_is_the_cores_and_publishes_its_modes():

@@ -59,6 +59,7 @@ def test_the_filter_nodes_have_their_names_topics_and_services(bench, name):
     assert stamp_of(outputs[-1]) > stamp_of(frozen)
 
 
+@pytest.mark.slow
 def test_every_users_file_that_loads_starts_the_real_node(bench, data):
     started = 0
     for path in sorted((data / "user_configs").glob("*.yaml")):
@@ -120,6 +121,7 @@ SCENARIO = simulator.Scenario(
 )
 
 
+@pytest.mark.slow
 def test_the_dual_filter_and_navsat_follow_a_gnss_robot(bench, tmp_path):
     """The wheels read 30 % long, so only a working chain keeps the map's filter on the truth."""
     path, simulation = tmp_path / "dual.yaml", simulator.Simulation(SCENARIO)

@@ -55,6 +55,7 @@ def compare_with_replay(bench, tmp_path, folder, config, seconds, run=succeed, *
     return outputs
 
 
+@pytest.mark.slow
 def test_a_real_recording_over_dds_gives_the_replays_trajectory(bench, data, tmp_path):
     folder, config = (
         data / "recordings" / "husky_parking_lot",
@@ -208,6 +209,7 @@ def test_without_tf2_msgs_the_node_runs_and_says_that_tf_is_off(bench, tmp_path)
     assert not bench.node.count_publishers("/tf")
 
 
+@pytest.mark.slow
 def test_the_van_der_pol_node_recovers_the_mass(bench):
     bench.start(None, "--params-file", ROOT / "config/van_der_pol.yaml")
     states = bench.listen("estimator/state", names.JOINT_STATE)

@@ -121,6 +121,7 @@ def test_a_filtered_copy_is_not_counted_twice(tmp_path):
     assert "left out /base/odom: it is the same source as /wheel/odom" in printed
 
 
+@pytest.mark.slow
 def test_wheels_that_are_noisy_at_rest_still_keep_a_parked_robot_from_turning(tmp_path):
     generator = np.random.default_rng(0)
 
@@ -142,6 +143,7 @@ def test_wheels_that_are_noisy_at_rest_still_keep_a_parked_robot_from_turning(tm
     assert abs(math.degrees(2 * np.loadtxt(tmp_path / "o.tum")[-1, 6])) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.0, 0.8])
 def test_tune_widens_a_beacons_noise_only_if_its_errors_repeat(tmp_path, memory):
     """The long-run variance of a first-order autoregression is (1 + ρ) / (1 − ρ) times its own."""
@@ -176,6 +178,7 @@ def configured(path, **changes):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [10, 0.1])
 def test_tune_finds_the_noise_within_a_fifth_and_a_delay_within_twenty_milliseconds(
     tmp_path, factor
@@ -285,6 +288,7 @@ def test_ctrl_c_leaves_no_file(simulated, tmp_path):
     assert (child.returncode, "Traceback" in errors, list(tmp_path.iterdir())) == (130, False, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bag",
     [

@@ -36,6 +36,7 @@ def test_a_replay_is_accurate_evenly_stamped_and_the_same_each_time(short, tmp_p
     assert "gps: received 61, fused 61, dropped 0" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
 def test_the_real_recordings_run_from_the_kept_configurations(data, tmp_path, name):
     recordings, configs, options = (

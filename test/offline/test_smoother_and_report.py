@@ -54,6 +54,7 @@ def test_folding_the_steps_between_outputs_gives_the_plain_smoother(tmp_path, mo
     assert_allclose(table[:, 3:] ** 2, plain.covariances[::5].diagonal(axis1=1, axis2=2), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ekf", "ukf"])
 @pytest.mark.parametrize(
     "changes",
