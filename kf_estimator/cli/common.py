@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from kf_estimator.config import loading
 from kf_estimator.config.document import Document, parse_value, read_document
@@ -22,6 +22,9 @@ from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.capture import Capture
 from kf_estimator.offline.replay import Replay, StaticTransform
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 TRIAL_READINGS = 25_000  # from a bag's start; enough to find a delay, and quick
 
@@ -49,7 +52,7 @@ def write_configuration(path: Path, text: str) -> None:
         print(f"kept the old {path} as {kept}")
 
 
-def progress_bar(total: int | None, description: str, unit: str) -> Any:
+def progress_bar(total: int | None, description: str, unit: str) -> tqdm:
     """Return a bar that shows only on a terminal."""
     from tqdm import tqdm  # only the work on bags needs it
 
@@ -112,7 +115,7 @@ def _trial_findings(captured: Capture, settings: Settings) -> list[str]:
     ]
 
 
-def changes(arguments: argparse.Namespace) -> dict[str, Any]:
+def changes(arguments: argparse.Namespace) -> dict[str, object]:
     found = {}
     for text in getattr(arguments, "set", []):
         key, equals, value = text.replace(":=", "=", 1).partition("=")

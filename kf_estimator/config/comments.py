@@ -7,16 +7,15 @@ comment of whatever follows.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 DRAFTED = "As drafted:"
 """Starts the last lines of a comment, which give reasons for values that `tune` may change."""
 
 KeyPath = tuple[str, ...]
-Load = Callable[[str], Any]
+Load = Callable[[str], object]
 
 
-def _keys(mapping: Any, path: KeyPath = ()) -> Iterator[tuple[int, int, KeyPath]]:
+def _keys(mapping: object, path: KeyPath = ()) -> Iterator[tuple[int, int, KeyPath]]:
     for key, place in (getattr(getattr(mapping, "lc", None), "data", None) or {}).items():
         if isinstance(mapping, dict) and key in mapping:
             yield place[0], place[1], (*path, str(key))

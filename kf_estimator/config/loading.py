@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from kf_estimator.config import robot_localization, schema
 from kf_estimator.config.document import Block, Document, read_document
@@ -61,7 +60,7 @@ class Source:
         is_named = "navsat_transform" in self.block.name
         return not self.is_filter and (is_named or not _NAVSAT_SIGNS.isdisjoint(self.block.values))
 
-    def changed(self, changes: Mapping[str, Any]) -> Source:
+    def changed(self, changes: Mapping[str, object]) -> Source:
         lines = {key: line for key, line in self.block.lines.items() if key not in changes}
         block = Block(self.block.name, schema.overridden(self.block.values, changes), lines)
         return Source(block, self.path, overridden=self.overridden.union(changes))
@@ -90,7 +89,7 @@ class Source:
         except ConfigError as error:
             raise ConfigError(error.key, error.problem, self.place(error.key)) from None
 
-    def native_values(self) -> dict[str, Any]:
+    def native_values(self) -> dict[str, object]:
         values = {k: v for k, v in self.block.values.items() if k.split(".")[0] not in NODE_KEYS}
         if not self.is_robot_localization:
             return values
@@ -217,7 +216,7 @@ def choose(document: Document, node: str | None = None) -> Source:
 
 
 def load_settings(
-    path: str | Path, *, node: str | None = None, overrides: Mapping[str, Any] | None = None
+    path: str | Path, *, node: str | None = None, overrides: Mapping[str, object] | None = None
 ) -> Settings:
     """Read a parameter file, ours or robot_localization's. `overrides` are by dotted key."""
     try:
@@ -228,7 +227,7 @@ def load_settings(
     return _with_warnings(source.changed(overrides or {}), remarks)
 
 
-def make_settings(parameters: Mapping[str, Any]) -> Settings:
+def make_settings(parameters: Mapping[str, object]) -> Settings:
     """Check what a file would hold under `ros__parameters`, given as a dictionary."""
     return _with_warnings(Source(Block("", schema.flatten(parameters))), [])
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from kf_estimator.config.document import PARAMETERS, ROS_BOOLEANS, plain_scalar
 
@@ -13,7 +12,7 @@ _PLAIN = re.compile(r"[A-Za-z_/][\w/.\-]*", re.ASCII)
 _WIDTH = 100
 
 
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     """Return a value in flow style. Text stays text, and a float keeps a point."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{spell(str(key))}: {spell(v)}" for key, v in value.items()) + "}"
@@ -54,7 +53,7 @@ def comment(text: str, indent: str = "") -> Iterator[str]:
 
 
 def lines(
-    tree: Mapping[str, Any], reasons: Mapping[str, str], indent: str, prefix: str = ""
+    tree: Mapping[str, object], reasons: Mapping[str, str], indent: str, prefix: str = ""
 ) -> Iterator[str]:
     """Spell out a tree, each key after the reason given for its dotted name."""
     for key, value in tree.items():
@@ -87,6 +86,8 @@ def _wrapped(flow: str, indent: str) -> Iterator[str]:
     yield line
 
 
-def block_text(name: str, tree: Mapping[str, Any], reasons: Mapping[str, str] | None = None) -> str:
+def block_text(
+    name: str, tree: Mapping[str, object], reasons: Mapping[str, str] | None = None
+) -> str:
     head = [f"{name if name == '/**' else spell(name)}:", f"  {PARAMETERS}:"]
     return "\n".join([*head, *lines(tree, reasons or {}, "    ")]) + "\n"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -16,7 +14,7 @@ NO_MATRIX: Array = np.zeros((0, 0))
 _ROUNDING = 1e-9
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: object, name: str) -> Array:
     """Return a contiguous float copy; masked entries become NaN."""
     try:
         if np.ma.isMaskedArray(value):

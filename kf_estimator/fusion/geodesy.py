@@ -5,9 +5,12 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from kf_estimator.core.rotations import Triple
+
+if TYPE_CHECKING:
+    from pyproj import Transformer
 
 
 class Datum(NamedTuple):
@@ -29,7 +32,7 @@ class Datum(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def _tangent_plane(datum: Datum) -> Any:
+def _tangent_plane(datum: Datum) -> Transformer:
     with warnings.catch_warnings():
         # Debian's misses its database in a virtual environment. Nothing here needs that.
         warnings.filterwarnings("ignore", "Valid PROJ data directory not found")

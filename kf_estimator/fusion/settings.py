@@ -10,7 +10,7 @@ import dataclasses
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, overload
 
 from kf_estimator.core.filters.resampling import SCHEMES
 from kf_estimator.files import InputError
@@ -22,6 +22,8 @@ PerField = float | Mapping[str, float] | None
 OTHERS = "others"
 
 FILTERS = ("kf", "ekf", "ekf2", "iekf", "ukf", "srukf", "pf", "grid", "imm")
+Default = TypeVar("Default")
+
 MAX_SENSORS = 64
 SECOND = 1_000_000_000
 
@@ -33,7 +35,7 @@ class ConfigError(InputError):
         super().__init__(place + (f"{key}: {problem}" if key else problem))
         self.key, self.problem, self.place = key, problem, place
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.key, self.problem, self.place)
 
 
@@ -47,7 +49,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"the choices are: {shown or 'none'}"
 
 
-def for_field(given: PerField, field: str, default: Any = None) -> Any:
+@overload
+def for_field(given: PerField, field: str) -> float | None: ...
+@overload
+def for_field(given: PerField, field: str, default: Default) -> float | Default: ...
+def for_field(given: PerField, field: str, default: object = None) -> object:
     if isinstance(given, Mapping):
         for key in (field, GROUP_OF.get(field, OTHERS), OTHERS):
             if key in given:

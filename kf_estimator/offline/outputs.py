@@ -11,6 +11,7 @@ from typing import Any
 
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys.store import Typestore
 
 from kf_estimator.files import InputError, replacing
 from kf_estimator.fusion.settings import SECOND
@@ -32,7 +33,7 @@ def tum_line(stamp: int, position: tuple[float, ...], orientation: tuple[float, 
 
 
 @functools.cache
-def standard_types() -> Any:
+def standard_types() -> Typestore:
     return get_typestore(Stores.ROS2_JAZZY)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -49,7 +48,7 @@ class GridFilter(WeightedPointFilter):
         mean: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         *,
-        prior: Any = None,
+        prior: object = None,
         cells: int | None = None,
         time: float = 0.0,
     ) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -175,7 +174,7 @@ def _rates(dwell: ArrayLike, count: int) -> Array:
     return (1 - count * np.eye(count)) / (count - 1) / times[:, None]
 
 
-def _stochastic(given: Any, shape: tuple[int, ...]) -> Array:
+def _stochastic(given: object, shape: tuple[int, ...]) -> Array:
     array = require_finite(as_array(given, "the probabilities"), "the probabilities")
     if array.shape != shape or (array < 0).any() or np.abs(array.sum(axis=-1) - 1).max() > 1e-6:
         raise ValueError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from kf_estimator.core.arrays import Indices
 from kf_estimator.core.filters.method import Method
@@ -35,7 +34,7 @@ class ScaledPoints:
     beta: float = 2.0
     kappa: float = 0.0
 
-    def settings(self, dimension: int) -> dict[str, Any]:
+    def settings(self, dimension: int) -> dict[str, object]:
         if not (self.alpha > 0 and dimension + self.kappa > 0):
             raise ValueError(f"{self} needs alpha > 0 and kappa > {-dimension}")
         return {"alpha": self.alpha, "beta": self.beta, "kappa": self.kappa, "simplex_weight": -1}
@@ -47,7 +46,7 @@ class JulierPoints:
 
     kappa: float | None = None
 
-    def settings(self, dimension: int) -> dict[str, Any]:
+    def settings(self, dimension: int) -> dict[str, object]:
         settings = ScaledPoints(1.0, 0.0, self.kappa or 0.0).settings(dimension)
         return {**settings, "kappa": math.nan} if self.kappa is None else settings
 
@@ -56,7 +55,7 @@ class JulierPoints:
 class CubaturePoints:
     """2n points of equal weight at ±√n sigmas."""
 
-    def settings(self, dimension: int) -> dict[str, Any]:
+    def settings(self, dimension: int) -> dict[str, object]:
         return ScaledPoints(1.0, 0.0, 0.0).settings(dimension)
 
 
@@ -66,7 +65,7 @@ class SimplexPoints:
 
     centre_weight: float = 0.0
 
-    def settings(self, dimension: int) -> dict[str, Any]:
+    def settings(self, dimension: int) -> dict[str, object]:
         if not 0 <= self.centre_weight < 1:
             raise ValueError(f"{self} needs 0 <= centre_weight < 1")
         return {"alpha": 1.0, "simplex_weight": self.centre_weight}

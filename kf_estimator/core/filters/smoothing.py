@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Steps(NamedTuple):
     offsets: Array
 
 
-def as_lag(lag: Any) -> int:
+def as_lag(lag: object) -> int:
     if not isinstance(lag, numbers.Integral) or lag < 0:
         raise ValueError(f"the lag is a whole number of steps, not {lag!r}")
     return min(int(lag), 2**62)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class SquareRootUnscentedKalmanFilter(UnscentedKalmanFilter):
     """
 
     @staticmethod
-    def _routines() -> dict[str, Any]:
+    def _routines() -> dict[str, object]:
         return {"predict": _predict, "update": _update, "is_factored": True}
 
     @property

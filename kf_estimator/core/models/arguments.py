@@ -6,7 +6,7 @@ import dis
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,12 +35,12 @@ class Arguments(NamedTuple):
         return next((name for name, each in self.meanings.items() if each == meaning), "")
 
 
-def name_of(function: Callable[..., Any]) -> str:
+def name_of(function: Callable[..., object]) -> str:
     inner = function.func if isinstance(function, functools.partial) else function
     return str(getattr(inner, "__qualname__", type(inner).__qualname__))
 
 
-def read_arguments(function: Callable[..., Any], context: Context) -> Arguments:
+def read_arguments(function: Callable[..., object], context: Context) -> Arguments:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except ValueError:  # a function written in C, such as np.sin
@@ -100,7 +100,7 @@ def _is_own_constant(parameter: inspect.Parameter, context: Context) -> bool:
     return default is not None and bool(np.any(default))
 
 
-def _reads_step(function: Callable[..., Any]) -> bool:
+def _reads_step(function: Callable[..., object]) -> bool:
     code = getattr(function, "__code__", None)
     for each in dis.get_instructions(code) if code else ():
         names = each.argval if isinstance(each.argval, tuple) else (each.argval,)

@@ -136,7 +136,8 @@ class RobotSystem(System):
         self.given_pose = frozenset(
             name
             for name in config.initial_state.keys() - located
-            if name in fields.POSE and self._initial_sigma(name) < for_field(_GUESS_SIGMA, name)
+            if name in fields.POSE
+            and self._initial_sigma(name) < for_field(_GUESS_SIGMA, name, 0.0)
         )
 
     def _find_what_is_sought(self) -> None:
@@ -250,11 +251,11 @@ class RobotSystem(System):
             default = alone.NOISE if self.unaided else _INERTIAL_NOISE
         elif name in fields.VELOCITY + fields.ACCELERATION and f"a{name[1]}" in self.measured:
             default = _NOISE_WITH_ACCELEROMETER
-        given = for_field(self.config.process_noise, name, for_field(default, name))
+        given = for_field(self.config.process_noise, name, for_field(default, name, 0.0))
         return 0.0 if name in self.held else float(given)
 
     def _initial_sigma(self, name: str) -> float:
-        default = for_field(_INITIAL_SIGMA, name)
+        default = for_field(_INITIAL_SIGMA, name, 0.0)
         if self.unaided and name in fields.WORLD_VELOCITY:  # it is relative to that at the start
             default = 0.1
         if name in self.config.initial_state:
@@ -263,7 +264,7 @@ class RobotSystem(System):
         return 0.0 if name in self.held else float(given)
 
     def vague_variances(self, names: Sequence[str]) -> Array:
-        return np.square([for_field(_INITIAL_SIGMA | _GUESS_SIGMA, name) for name in names])
+        return np.square([for_field(_INITIAL_SIGMA | _GUESS_SIGMA, name, 0.0) for name in names])
 
     def _initial_mean(self) -> Array:
         space, given = self.robot.space, self.config.initial_state

@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import NullFormatter
@@ -35,7 +35,7 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")  # else matplotlib reads a user's name as a formula
 
 
-def _grid(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, list[Any]]:
+def _grid(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     figure = Figure(figsize=(11, height * rows + 0.2), layout="constrained")
     panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
@@ -45,7 +45,7 @@ def _grid(count: int, columns: int = 3, height: float = 2.0) -> tuple[Figure, li
     return figure, panels
 
 
-def _title(panel: Any, text: str, x: str = "time (s)") -> None:
+def _title(panel: Axes, text: str, x: str = "time (s)") -> None:
     panel.set_title(_literal(text), fontsize=9, loc="left")
     panel.set_xlabel(x, fontsize=8, labelpad=1)
 
@@ -172,7 +172,7 @@ def sensor(log: RunLog, name: str) -> bytes:
     return _png(figure)
 
 
-def _nis(panel: Any, channel: ChannelLog, start: float) -> None:
+def _nis(panel: Axes, channel: ChannelLog, start: float) -> None:
     bins = [each for each in _binned(channel.updates.rows) if each[:, 2].sum()]
     times = [each[:, 0].mean() - start for each in bins]
     bounds = [chi_square_bounds(1, int(each[:, 2].sum())) for each in bins]
@@ -185,7 +185,7 @@ def _nis(panel: Any, channel: ChannelLog, start: float) -> None:
     _title(panel, f"NIS of {', '.join(channel.names)}")
 
 
-def _memory(panel: Any, channel: ChannelLog) -> None:
+def _memory(panel: Axes, channel: ChannelLog) -> None:
     rows = channel.updates.rows
     bound = 1.96 / math.sqrt(len(rows))
     panel.axhspan(-bound, bound, color=_GREEN, alpha=0.25, linewidth=0)
