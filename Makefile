@@ -3,7 +3,7 @@ PYTHON ?= python3
 DISTRO ?= jazzy
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Three workers for two cores, since the node's tests mostly wait.
 PYTEST := KF_ESTIMATOR_ALL_INSTALLED=1 $(BIN)/python -m pytest -n 3 --dist loadfile
 HAS_ROS := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null && [ -n "$$ROS_DISTRO" ] && echo yes)
