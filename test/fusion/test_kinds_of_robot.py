@@ -111,6 +111,22 @@ def test_a_car_without_wheels_finds_its_heading_forward_or_in_reverse(speed):
     assert np.abs(result.errors[6:, 5]).max() < 0.1  # it sets off at 3 s
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_car_that_is_already_driving_is_not_taken_to_reverse(seed):
+    """No side slip, fused before the speed is known, would settle on the opposite heading."""
+    draw, times = np.random.default_rng(seed), courses.seconds(12)
+    yaw = 2.0 * seed + courses.waves(draw, times, 0.4, 12)
+    steps = (5 + courses.waves(draw, times, 1.0, 12)) * np.exp(1j * yaw) * (times[1] - times[0])
+    place = steps.cumsum()
+    course = courses.flown([place.real, place.imag, 0 * yaw], [0 * yaw, 0 * yaw, yaw])
+    make = Instruments(course, draw)
+    readings = {"imu": make.imu(25), "gps": make.fixes(1, noise=0.02)}
+    sensors = {"imu": IMU, "gps": {"type": "gnss"}}
+    result = run(course, readings, model="inertial", no_side_slip=0.05, sensors=sensors)
+    assert result.distances[5:].max() < 1.0
+    assert abs(result.errors[-1, 5]) < 0.1
+
+
 def test_a_heading_that_stays_unknown_on_the_move_is_a_finding():
     make = winding(35)
     readings = {"gyro": make.imu(20), "gps": make.fixes(noise=0.05)}

@@ -22,6 +22,7 @@ from kf_estimator.models.layouts import ImuSample, RigidState
 
 LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
 _ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
+_ONE_SPEED = 1.0  # a sigma, in m/s
 _TWINS = 0.3**2  # of their variance
 _SURVEY_TIME, _SIGHTINGS_TIME = 2.0, 10.0  # seconds for which a range or a sighting is kept
 _TILT = ("roll", "pitch")
@@ -46,6 +47,14 @@ class Locator:
         self.track, self.system = track, system
         self.state = Knowledge(system.given_pose, system.assumed)
         self._learn()
+        self.await_speed()
+
+    def await_speed(self) -> None:
+        """Under the inertial model, the sideways speed is a product of velocity and attitude."""
+        system = self.system
+        self.track.now.awaits_speed = bool(
+            system.robot.is_inertial and system.constraint and not system.unaided
+        )
 
     def _learn(self, known: Iterable[str] = ()) -> None:
         """Add to what is known, and have the loop stop at the parts that could tell the rest."""
@@ -195,7 +204,16 @@ class Locator:
             if isinstance(memory := self.track.memory(part), PoseMemory) and part.sensor != kept:
                 memory.has_origin = False
 
-    def end_search_if_agreed(self) -> None:
+    def review_search(self) -> None:
+        now = self.track.now
+        if now.awaits_speed:
+            now.awaits_speed = (
+                self.track.moments_of(fields.WORLD_VELOCITY[:2])[1].sum() > _ONE_SPEED**2
+            )
+        if now.is_seeking:
+            self._end_search_if_agreed()
+
+    def _end_search_if_agreed(self) -> None:
         whole, within = self.track.moments(), self.track.variances_within_hypotheses()
         across, index = whole.covariance.diagonal(), self.system.space.index
         place, yaw = [index("px"), index("py")], index("yaw")

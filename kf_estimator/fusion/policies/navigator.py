@@ -122,7 +122,7 @@ class RobotNavigator(Navigator):
             state.DOUBT: recovery.judge,
             state.WATCHED: self._look,
             state.ORIGIN: locator.tie_source,
-            state.SEARCH: locator.end_search_if_agreed,
+            state.SEARCH: locator.review_search,
             state.GIVEN: self._take_given_pose,
             state.STAND: lambda: standing.stand(track, self._system),
             state.WAKE: lambda: standing.wake(track, self._system),

@@ -82,6 +82,7 @@ class Recovery:
                 is_kept = name in fields.POSITION and name not in system.sought
                 source = before if is_kept else system.covariance
                 anchoring.loosen(one.covariance, [index(name)], source[index(name), index(name)])
+            self._locator.await_speed()
         if lost or (system.config.filter == "pf" and not track.has_particles):
             track.replace([one])
 
@@ -211,3 +212,4 @@ class Recovery:
         ]
         names += sorted(channel.loosens)
         track.restart_named(names, track.moments_of(names)[0], np.full(len(names), 100.0))
+        self._locator.await_speed()

@@ -245,9 +245,9 @@ def _close(track: NativeTrack, part: NativePart, record: Record) -> int:
     now.next_constraint = row.stamp + _CONSTRAINT_PERIOD
     if track.is_unaided:
         _stay(track, record)
-    elif track.constraint and now.standing_by == NOBODY:
+    elif track.constraint and now.standing_by == NOBODY and not now.awaits_speed:
         _constrain(track, track.constraint, record)
-    return state.SEARCH if now.is_seeking else FINISHED
+    return state.SEARCH if now.is_seeking or now.awaits_speed else FINISHED
 
 
 @inner

@@ -28,7 +28,7 @@ MOVING, STANDING, BLIND = range(3)  # a system's processes
     WAKE,
     DOUBT,  # the gate rejected it, or has lately rejected its like
     FAILURE,  # a model gave no number
-    SEARCH,  # the hypotheses may agree by now
+    SEARCH,  # the hypotheses may agree by now, or the speed be known
     GIVEN,  # the operator has given a pose
 ) = range(17)
 LAST_REPEATING_STOP = CONTRADICTION
@@ -51,6 +51,8 @@ class Now(Layout):
     """The sensor that says the robot stands, or NOBODY."""
     woke_at: Stamp
     next_constraint: Stamp
+    awaits_speed: bool
+    """Whether no side slip must wait, as it would be linearised about a wrong velocity."""
     sway: float
     """What a lone IMU's recent velocity adds to the variance of its constraint."""
     next_review: Stamp
