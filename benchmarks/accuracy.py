@@ -10,6 +10,7 @@ import json
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from kf_estimator import cli
@@ -85,9 +86,9 @@ def error(path, truth, axes, skipped):
 
 
 def timed(*arguments):
-    """Return what a command printed, and its seconds of CPU, those of its workers included."""
-    start = sum(os.times()[:4])
-    return run(*arguments), round(sum(os.times()[:4]) - start)
+    """Return what a command printed, and how many seconds it took."""
+    start = time.monotonic()
+    return run(*arguments), round(time.monotonic() - start)
 
 
 def first_half(bag, folder):
@@ -123,12 +124,12 @@ def measure(name, work, options):
 
     drafting, seconds = timed("init", bag, "-o", draft, *given)
     (work / f"{name}.log").write_text(drafting)
-    row, times = {"untuned": replay(draft)[0]}, {"init (CPU s)": seconds}
+    row, times = {"untuned": replay(draft)[0]}, {"init (s)": seconds}
     untuned_late = error(out, truth, axes, 0.5)
     if options.filters:
         row.update({kind: replay(draft, "--set", f"filter={kind}")[0] for kind in ("ukf", "pf")})
     if not options.untuned:
-        tuning, times["tune (CPU s)"] = timed("tune", bag, "-c", draft, "-o", tuned)
+        tuning, times["tune (s)"] = timed("tune", bag, "-c", draft, "-o", tuned)
         (work / f"{name}.log").write_text(drafting + tuning)
         row["tuned"], printed = replay(tuned, *["--truth", bag / "truth.tum"] * bool(axes))
         share = printed.partition("inside the 95 % ellipse: ")[2] or "-"

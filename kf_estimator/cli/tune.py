@@ -102,7 +102,8 @@ def _print(tuning: Tuning) -> None:
             name = key.removeprefix("sensors.").removesuffix(".value").replace(".calibration", "")
             print(f"  {name}: {value:g}")
     if (factor := tuning.inflation[0]) > 1:
-        print(f"every noise is made {factor:.2g} times as wide, to cover {tuning.inflation[1]}")
+        which = "every noise" + " but the rates'" * tuning.spares_rates
+        print(f"{which} is made {factor:.2g} times as wide, to cover {tuning.inflation[1]}")
     for remark in tuning.remarks:
         print(remark)
     for heading, lines in (

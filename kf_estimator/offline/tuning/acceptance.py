@@ -20,7 +20,8 @@ from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
 from kf_estimator.offline.tuning.workers import Passes
 
 _LEAST_DELAY, _LONGEST_LEAD = 0.003, 0.45  # seconds
-_WORTH_RETIMING, _MOST_STEPS = 4.0, 2.5  # in log-likelihood, and in the parabola's steps
+_WORTH_RETIMING, _WORTH_REFINING = 4.0, 0.5  # in log-likelihood
+_MOST_STEPS = 2.5  # of the parabola's
 _OFTEN_LATE = "gnss", "pose", "position"
 
 
@@ -68,23 +69,36 @@ class Acceptance:
         return best
 
     def retimed(self, best: Accepted) -> Accepted:
-        """Move each delay to the vertex of a parabola through three passes over all readings.
-
-        A fit sees only a part of them, and a sensor's clock drifts.
-        """
+        """Set each delay by passes over all readings, since a fit sees only a part of them."""
         for k in (k for k, knob in enumerate(self.knobs) if knob.is_delay):
             step = 2 * abs(self.knobs[k].nudge) * (np.arange(len(self.knobs)) == k)
-            sides = [self._settings(best.turns + sign * step) for sign in (-1, 1)]
-            tried = (compare(self.judge, best.result, each) for each in self.passes(sides))
-            earlier, later = (verdict.gain.size for verdict in tried)
-            bend = -(earlier + later)
-            if not (math.isfinite(bend) and max(earlier, later) > _WORTH_RETIMING):
-                continue
-            reach = (later - earlier) / max(2 * bend, abs(later - earlier) / _MOST_STEPS)
-            moved, _ = self._tried(best.turns + reach * step)
-            if compare(self.judge, best.result, moved.result).is_borne_out:
-                best = moved
+            best = self._at_vertex(best, step)
         return best
+
+    def _at_vertex(self, best: Accepted, step: Array) -> Accepted:
+        """Return the vertex of a parabola through three passes, if it is better."""
+        priors = np.array([knob.prior for knob in self.knobs])
+
+        def gain(turns: Array, verdict: Verdict) -> float:
+            surprise = 0.5 * np.sum((turns**2 - best.turns**2) / priors**2)
+            return float(verdict.whole_gain.size - surprise)
+
+        # To move a delay at all takes evidence; one that has been moved is only made more exact.
+        is_moved = bool(best.turns @ step)
+        worth = _WORTH_REFINING if is_moved else _WORTH_RETIMING
+        sides = [best.turns - step, best.turns + step]
+        results = self.passes(list(map(self._settings, sides)))
+        earlier, later = map(gain, sides, (compare(self.judge, best.result, r) for r in results))
+        if not math.isfinite(bend := -(earlier + later)) or earlier == later:
+            return best
+        reach = (later - earlier) / max(2 * bend, abs(later - earlier) / _MOST_STEPS)
+        if reach * (later - earlier - bend * reach) / 2 < worth:
+            return best
+        moved, _ = self._tried(best.turns + reach * step)
+        verdict = compare(self.judge, best.result, moved.result)
+        scatter = 0.0 if is_moved else verdict.whole_gain.scatter
+        is_clear = gain(moved.turns, verdict) > max(worth, scatter)
+        return moved if is_clear and not verdict.does_harm else best
 
     def _settings(self, turns: Array) -> Settings:
         return with_changes(self.system.config, values_of(self.system, self.knobs, turns))

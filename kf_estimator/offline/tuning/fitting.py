@@ -214,7 +214,12 @@ class Fit:
         for k in sorted(np.flatnonzero(turns), key=lambda k: loss(steps[k])):
             if loss(back + steps[k]) - loss(back) < worth:
                 back = back + steps[k]
-        if back.any():
-            (scores,) = self._tried([turns + back])
-            if self._gain(turns + back, scores) > -worth * np.count_nonzero(back):
-                self._move(turns + back, scores)
+        # The simple model holds only nearby, so far returns get no allowance for each knob.
+        near = back * (np.abs(back) < 1)
+        for each in [back, near] if (near != back).any() else [near]:
+            if each.any():
+                (scores,) = self._tried([turns + each])
+                count = np.count_nonzero(each) if each is near else 1
+                if self._gain(turns + each, scores) > -worth * count:
+                    self._move(turns + each, scores)
+                    return

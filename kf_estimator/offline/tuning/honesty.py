@@ -21,14 +21,17 @@ _NOTABLE_INFLATION, _MOST_INFLATION = 1.15, 4.0
 _MOST_WITHOUT_DRIFT = 1.5  # more would slow the search for a start
 
 
-def inflation(scorer: Scorer, result: Pass) -> tuple[float, str]:
+def inflation(scorer: Scorer, result: Pass, *, was_widened: bool) -> tuple[float, str]:
     """Return a factor for all noise, and what it is to cover.
 
     A factor on all noise alike changes the covariance, and hardly the estimate.
     """
+    # A filter with narrow noise follows errors that repeat. Only a widened one shows them in full.
+    repeats = [each[2] for each in widenings(result, scorer.landmarks)] if was_widened else []
+    lasting = min(max([_for_lasting_errors(scorer, result), *repeats]), _MOST_WITHOUT_DRIFT)
     factor, reason = max(
         (for_long_outages(scorer, result), "the errors after long outages"),
-        (_for_lasting_errors(scorer, result), "the error that each landmark keeps"),
+        (lasting, "the error that each landmark keeps"),
     )
     return (min(factor, _MOST_INFLATION), reason) if factor > _NOTABLE_INFLATION else (1.0, "")
 
@@ -78,7 +81,7 @@ def _for_lasting_errors(scorer: Scorer, result: Pass) -> float:
             # The position has taken up two of their errors, and the innovations show the rest.
             share = 2 / max(in_view - 2, 2)
             factors.append(math.sqrt(max(lasting, 0.0) * share) / series.doubt[k])
-    return float(min([*factors, _MOST_WITHOUT_DRIFT])) if factors else 1.0
+    return float(min(factors, default=1.0))
 
 
 def widenings(

@@ -29,6 +29,8 @@ class Change(NamedTuple):
 class Verdict(NamedTuple):
     gain: Change
     """In log-likelihood, of the readings that were held out of the fit."""
+    whole_gain: Change
+    """The same, of all readings."""
     rises: dict[int, Change]
     """By horizon, the logarithm of the factor on the RMS error in outages."""
     overall_rise: Change
@@ -98,7 +100,7 @@ def compare(scorer: Scorer, old: Pass, new: Pass) -> Verdict:
     Harm is sought in all outages, since a rise even where the fit was made speaks against it.
     """
     count = 1 + max(int(slots.blocks.max()) for slots in scorer.slots.values())
-    gains, had, lost = np.zeros(count), 0.0, 0.0
+    gains, had, lost = np.zeros((2, count)), 0.0, 0.0
     squares: dict[int, Array] = {}
     likelier: dict[int, Array] = {}
     for series, slots, (innovations, variances) in _pairs(scorer, old, new):
@@ -107,8 +109,9 @@ def compare(scorer: Scorer, old: Pass, new: Pass) -> Verdict:
         if series.sensor in scorer.placing or not scorer.placing:
             had += slots.weights @ np.isfinite(before)
             lost += slots.weights @ (np.isfinite(before) & ~is_known)
-        used = is_known & slots.is_held_out
-        gains += _summed(slots.blocks[used], (slots.weights * (before - after))[used], count)
+        gained = slots.weights * (before - after)
+        for total, used in zip(gains, (is_known & slots.is_held_out, is_known), strict=True):
+            total += _summed(slots.blocks[used], gained[used], count)
         for horizon in np.unique(slots.horizons[is_known & (slots.horizons > 0)]).tolist():
             used = is_known & (slots.horizons == horizon)
             sizes = innovations[:, used] ** 2
@@ -118,11 +121,11 @@ def compare(scorer: Scorer, old: Pass, new: Pass) -> Verdict:
             by_block = np.array([_summed(slots.blocks[used], each, count) for each in sizes])
             squares[horizon] = squares.get(horizon, 0.0) + by_block
             if series.sensor in scorer.drifting:
-                rise = _summed(slots.blocks[used], (slots.weights * (before - after))[used], count)
+                rise = _summed(slots.blocks[used], gained[used], count)
                 likelier[horizon] = likelier.get(horizon, 0.0) + rise
     lost = float(lost / had) if had else float(any(old.series) and not new.series)
     is_lost = lost > _MOST_LOST
-    gain = Change(-math.inf, 0.0) if is_lost else _total(gains)
+    gain, whole_gain = (Change(-math.inf, 0.0) if is_lost else _total(each) for each in gains)
     # Each block's part in the logarithm of the ratio, to first order.
     parts = {
         horizon: (0.5 * math.log(b.sum() / a.sum()), 0.5 * (b / b.sum() - a / a.sum()))
@@ -135,6 +138,5 @@ def compare(scorer: Scorer, old: Pass, new: Pass) -> Verdict:
         sizes, by_block = (np.mean(each, axis=0) for each in zip(*parts.values(), strict=True))
         overall = Change(float(sizes), _total(by_block).scatter)
     short = {h: _total(each) for h, each in likelier.items() if h < max(rises, default=0)}
-    return Verdict(
-        gain, rises, overall, lost, frozenset(h for h, c in short.items() if c[0] > c[1])
-    )
+    excused = frozenset(h for h, change in short.items() if change.size > change.scatter)
+    return Verdict(gain, whole_gain, rises, overall, lost, excused)

@@ -68,6 +68,8 @@ class Knob:
     """Turned below its floor, a drift keeps its size and these times grow: it only slows down."""
     is_confounded: bool = False
     """Whether it is an error of dead reckoning that a drifting position could pass for."""
+    is_of_rates: bool = False
+    """Whether it is the noise of a measured speed or turn rate, which each reading tests."""
 
     @property
     def is_delay(self) -> bool:
@@ -172,8 +174,10 @@ def _process_knobs(system: System) -> Iterator[Knob]:
         for name, variance in zip(system.space.names, system.process.noise.diagonal(), strict=True):
             if variance and name in system.process.domain[1].names:
                 groups[name][f"process_noise.{name}"] = math.sqrt(variance)
+    has_rates = isinstance(system, RobotSystem) and not system.robot.is_inertial
     for group, starts in groups.items():
-        yield Knob(Kind.PROCESS_NOISE, f"process noise: {group}", starts)
+        is_of_rates = has_rates and group in ("velocity", "angular_velocity")
+        yield Knob(Kind.PROCESS_NOISE, f"process noise: {group}", starts, is_of_rates=is_of_rates)
 
 
 def noise_label(sensor: str, names: Sequence[str]) -> str:
@@ -194,12 +198,13 @@ def _noise_knobs(source: Sensor, series: Series) -> Iterator[Knob]:
         if sigma > 0 and not is_constant:
             groups[_KIN.get(field, field)][key] = scale if given is None else given
     for starts in groups.values():
-        label = noise_label(name, [key.rpartition(".")[2] for key in starts])
+        names = [key.rpartition(".")[2] for key in starts]
         drifts = any(state.endswith("drift") for state in (*sensor.estimate, *sensor.calibration))
         # With no white noise left, a drifting sensor would be followed at every step.
         # And what a camera gets wrong in all its sightings at once, none of them can show.
         bounds = _MOSTLY_UPWARD if drifts or sensor.type == "landmark" else Knob.bounds
-        yield Knob(Kind.NOISE, label, starts, name, bounds=bounds)
+        label, is_of_rates = noise_label(name, names), names[0] in fields.TWIST
+        yield Knob(Kind.NOISE, label, starts, name, bounds=bounds, is_of_rates=is_of_rates)
 
 
 def _calibration_knobs(

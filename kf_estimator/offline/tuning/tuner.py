@@ -48,6 +48,7 @@ class Tuning:
     """The knobs that the fit would turn, and that withheld readings do not bear out."""
     inflation: tuple[float, str] = 1.0, ""
     """The factor by which every noise was raised, and what that covers."""
+    spares_rates: bool = False
     widened: dict[str, float] = field(default_factory=dict)
     """By knob, the factor by which a noise was raised because its errors repeat."""
     remarks: list[str] = field(default_factory=list)
@@ -97,7 +98,7 @@ def tune(
     tuning.values |= rounding
     tuning.remarks = remarks
     tuned = captures[0].system(with_changes(settings, tuning.values))
-    tuning.assumed = list(unseen.remarks(assumed, tuned, tuning.after))
+    tuning.assumed = [*unseen.remarks(assumed, tuned, tuning.after), *unseen.leads(tuned)]
     tuning.implausible = list(calibration.implausible(tuned, tuning.after))
     return tuning
 
@@ -134,16 +135,20 @@ def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption |
             if factors.get(knob.label, 1.0) > 1
         }
 
+    is_in_full = False
     if widened := _widened(trial.knobs, tuning.after, trial.judge):
         result = trial.run(tuning.values | times(widened))
         size, scatter = compare(trial.judge, tuning.after, result).overall_rise
-        if size > scatter:  # the estimate pays for it, so the factor on all noise must do the rest
+        is_in_full = size <= scatter
+        if not is_in_full:  # the estimate pays for it
             widened = {label: math.sqrt(factor) for label, factor in widened.items()}
         tuning.widened = widened if takes(times(widened)) else {}
-    inflation = honesty.inflation(trial.judge, tuning.after)
-    noises = [k.label for k in trial.knobs if k.is_sigma and k.kind is not Kind.BIAS_WALK]
-    if takes(times(dict.fromkeys(noises, inflation[0]))):
-        tuning.inflation = inflation
+    inflation = honesty.inflation(trial.judge, tuning.after, was_widened=is_in_full)
+    noises = [knob for knob in trial.knobs if knob.is_sigma and knob.kind is not Kind.BIAS_WALK]
+    # Beside a drift, the scatter of the rates is no part of what is missing.
+    raised = [knob.label for knob in noises if not (knob.is_of_rates and trial.judge.drifting)]
+    if takes(times(dict.fromkeys(raised, inflation[0]))):
+        tuning.inflation, tuning.spares_rates = inflation, len(raised) < len(noises)
     if assumed is not None:
         takes(unseen.lasting_drifts(assumed, trial.system, tuning.before, tuning.after))
     if tuning.verdict is not None:
@@ -170,6 +175,7 @@ def summary(result: Pass) -> dict[str, tuple[float, float]]:
             known = np.isfinite(errors * variances)
             if known.any() and not series.is_constant[k]:
                 ratios = np.minimum(errors[known] ** 2 / variances[known], 25.0)  # outliers aside
-                sizes = np.minimum(errors[known] ** 2, np.quantile(errors[known] ** 2, 0.99))
+                squares = errors[known] ** 2
+                sizes = np.minimum(squares, np.quantile(squares, 0.99, method="lower"))
                 rows[f"{series.sensor} {name}"] = math.sqrt(sizes.mean()), math.sqrt(ratios.mean())
     return rows

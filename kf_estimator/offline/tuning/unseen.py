@@ -23,6 +23,7 @@ from kf_estimator.offline.tuning.scoring import Pass
 
 LONGEST_DRIFT = 1e5  # seconds; as good as constant
 _MUCH_LESS = 0.7
+_NOTABLE_LEAD = 0.03  # seconds
 _SAMPLED = 500
 
 
@@ -107,3 +108,15 @@ def remarks(assumed: Assumption | None, system: System, result: Pass) -> Iterato
             f" of {noise:.2g} m, and cannot be trusted if it drifts: then add `estimate: [drift]`"
             " with a sigma that you know"
         )
+
+
+def leads(system: System) -> Iterator[str]:
+    """Say where a difference of two delays was laid to an early sensor, and not to a late one."""
+    placing = ", ".join(placing_sensors(system))
+    for name, sensor in system.config.sensors.items() if placing else ():
+        if sensor.averaged and _NOTABLE_LEAD < (lead := sensor.time_offset) < 1:
+            yield (
+                f"{name} is taken to be {lead:g} s early, but a bag cannot tell that from {placing}"
+                " being as late. If the latter is so, the estimate lags by that much: take"
+                f" {lead:g} from every time_offset"
+            )
