@@ -18,7 +18,7 @@ from kf_estimator.fusion.frames import FrameTree
 from kf_estimator.fusion.readings import ValuesReading
 from kf_estimator.offline.capture import Capture, Stretch
 from kf_estimator.offline.simulator import Scenario
-from kf_estimator.offline.tuning import outages
+from kf_estimator.offline.tuning import outages, unseen
 from kf_estimator.offline.tuning.judging import compare
 from kf_estimator.offline.tuning.scoring import Pass, Series, Slots
 from kf_estimator.offline.tuning.tuner import tune
@@ -67,6 +67,15 @@ def test_a_precise_but_biased_receiver_keeps_its_stated_error_and_its_long_delay
     assert gps.time_offset == pytest.approx(-0.9, abs=0.1)
     assert "gps is the only source of position" in printed.partition("assumed, not measured")[2]
     assert_ros_agrees(tmp_path / "t.yaml")
+
+
+@pytest.mark.parametrize("lead", [0.0, 0.2])
+def test_a_lead_of_the_wheels_is_told_as_an_assumption(lead):
+    wheels = {"type": "odometry", "averaged": True, "time_offset": lead}
+    sensors = {"wheels": wheels, "radio": {"type": "range"}}
+    system = Estimator(make_settings({"sensors": sensors, "landmarks": {"a": [0, 1]}})).system
+    told = " ".join(unseen.leads(system))
+    assert ("0.2 s early, but a bag cannot tell that from radio" in told) == bool(lead) == bool(told)
 
 
 def test_a_scale_of_a_half_is_explained(tmp_path):
