@@ -23,6 +23,7 @@ from kf_estimator.models.layouts import ImuSample, RigidState
 LEVELLING_SIGMA = 0.2  # one accelerometer sample also holds vibration and motion
 _ONE_HEADING = 0.15  # radians; hypotheses that agree this well, or as well as each knows, merge
 _ONE_SPEED = 1.0  # a sigma, in m/s
+_LEVELLING_TIME = 2.5  # seconds of known speed, which show the tilt
 _TWINS = 0.3**2  # of their variance
 _SURVEY_TIME, _SIGHTINGS_TIME = 2.0, 10.0  # seconds for which a range or a sighting is kept
 _TILT = ("roll", "pitch")
@@ -40,6 +41,7 @@ class Knowledge(NamedTuple):
     """The latest of each beacon or landmark, until they are enough to start from."""
     fields_met: frozenset[int] = frozenset()
     """The magnetometers, by part, that have told the strength of the Earth's field."""
+    speed_unknown_at: float = 0.0
 
 
 class Locator:
@@ -51,7 +53,7 @@ class Locator:
 
     def await_speed(self) -> None:
         """Under the inertial model, the sideways speed is a product of velocity and attitude."""
-        system = self.system
+        system, self.state = self.system, self.state._replace(speed_unknown_at=self.track.now.time)
         self.track.now.awaits_speed = bool(
             system.robot.is_inertial and system.constraint and not system.unaided
         )
@@ -207,9 +209,9 @@ class Locator:
     def review_search(self) -> None:
         now = self.track.now
         if now.awaits_speed:
-            now.awaits_speed = (
-                self.track.moments_of(fields.WORLD_VELOCITY[:2])[1].sum() > _ONE_SPEED**2
-            )
+            if self.track.moments_of(fields.WORLD_VELOCITY[:2])[1].sum() > _ONE_SPEED**2:
+                self.state = self.state._replace(speed_unknown_at=now.time)
+            now.awaits_speed = now.time - self.state.speed_unknown_at < _LEVELLING_TIME
         if now.is_seeking:
             self._end_search_if_agreed()
 
