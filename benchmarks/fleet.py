@@ -2,7 +2,7 @@
 
 python benchmarks/fleet.py [--first SEED] [--count N] [--keep FOLDER]
 
-Seeds below 2000 are for development; the figures in docs/ are of those from 2000 on.
+Seeds below 3000 are for development; the figures in docs/ are of those from 3000 on.
 """
 
 import argparse
@@ -62,7 +62,7 @@ def summary(name, outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000, metavar="SEED")
+    parser.add_argument("--first", type=int, default=3000, metavar="SEED")
     parser.add_argument("--count", type=int, default=200, metavar="N")
     parser.add_argument("--keep", type=Path, help="a new folder for the bags and configurations")
     options, by_kind = parser.parse_args(), defaultdict(list)

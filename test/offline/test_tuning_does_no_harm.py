@@ -75,7 +75,9 @@ def test_a_lead_of_the_wheels_is_told_as_an_assumption(lead):
     sensors = {"wheels": wheels, "radio": {"type": "range"}}
     system = Estimator(make_settings({"sensors": sensors, "landmarks": {"a": [0, 1]}})).system
     told = " ".join(unseen.leads(system))
-    assert ("0.2 s early, but a bag cannot tell that from radio" in told) == bool(lead) == bool(told)
+    assert (
+        ("0.2 s early, but a bag cannot tell that from radio" in told) == bool(lead) == bool(told)
+    )
 
 
 def test_a_scale_of_a_half_is_explained(tmp_path):

@@ -75,9 +75,11 @@ class Contest:
 
     def _refined(self, draft: Draft, at: tuple[Scorer, Passes, Pass]) -> tuple[Draft, Pass]:
         scorer, passes, _ = at
+        given = draft
         draft, result = _roughly_timed(draft, at)
+        late = scorer.placing if draft is not given else []
         draft, result = self._widened(draft, (scorer, passes, result))
-        draft, result = self._fitted(draft, (scorer, passes, result), rounds=2)
+        draft, result = self._fitted(draft, (scorer, passes, result), rounds=2, late=late)
         chosen, result = _with_options(draft, (scorer, passes, result))
         if chosen.parameters == draft.parameters:
             return chosen, result
@@ -117,7 +119,7 @@ class Contest:
         return draft, result
 
     def _fitted(
-        self, draft: Draft, at: tuple[Scorer, Passes, Pass], rounds: int
+        self, draft: Draft, at: tuple[Scorer, Passes, Pass], rounds: int, late: Sequence[str] = ()
     ) -> tuple[Draft, Pass]:
         def chosen(knob: Knob) -> Knob | None:
             # The slip of odometry and other slow errors show only over the whole bag.
@@ -134,7 +136,7 @@ class Contest:
 
         system = self._capture.system(settings := draft.settings())
         has_odometry = any("vx" in channel.fields for channel in system.channels)
-        _, values, result = trial.fit_briefly(self._capture, settings, at, chosen, rounds)
+        _, values, result = trial.fit_briefly(self._capture, settings, at, chosen, rounds, late)
         return draft.changed(values), result
 
     def _sigmas(self, draft: Draft, result: Pass, scorer: Scorer) -> dict[tuple[str, str], float]:

@@ -31,6 +31,7 @@ def fit_briefly(
     trial: tuple[Scorer, Passes, Pass],
     chosen: Callable[[Knob], Knob | None],
     rounds: int = _ROUNDS,
+    roughly_timed: Sequence[str] = (),
 ) -> tuple[Turned, dict[str, Any], Pass]:
     """Return the large turns that withheld readings bear out, their keys, and the new pass."""
     (scorer, passes, first), system = trial, capture.system(settings)
@@ -40,9 +41,12 @@ def fit_briefly(
         return [], {}, first
     turns = Fit(scorer, settings, knobs, first, passes).run(rounds, _WORTH_A_CHANGE)
     least = [_NOTABLE_DELAY if knob.is_delay else math.log(_NOTABLE_FACTOR) for knob in knobs]
-    turns, result, _ = Acceptance(system, knobs, scorer, passes, first).of(
-        [turns * (np.abs(turns) >= least)]
-    )
+    acceptance = Acceptance(system, knobs, scorer, passes, first)
+    best = acceptance.of([turns * (np.abs(turns) >= least)])
+    for k, knob in enumerate(knobs):
+        if knob.sensor in roughly_timed and knob.is_delay:
+            best = acceptance.at_vertex(best, k, is_found=True)
+    turns, result, _ = best
     turned = [(knob, turn) for knob, turn in zip(knobs, turns.tolist(), strict=True) if turn]
     return turned, values_of(system, knobs, turns), result
 

@@ -20,7 +20,8 @@ from kf_estimator.offline.tuning.scoring import TAIL, Pass, Scorer
 from kf_estimator.offline.tuning.workers import Passes
 
 _LEAST_DELAY, _LONGEST_LEAD = 0.003, 0.45  # seconds
-_WORTH_RETIMING, _WORTH_REFINING = 4.0, 0.5  # in log-likelihood
+# In log-likelihood: for a new delay, for one that was given, and for one just fitted.
+_WORTH_FINDING, _WORTH_CORRECTING, _WORTH_REFINING = 4.0, 1.5, 0.5
 _MOST_STEPS = 2.5  # of the parabola's
 _OFTEN_LATE = "gnss", "pose", "position"
 
@@ -71,21 +72,25 @@ class Acceptance:
     def retimed(self, best: Accepted) -> Accepted:
         """Set each delay by passes over all readings, since a fit sees only a part of them."""
         for k in (k for k, knob in enumerate(self.knobs) if knob.is_delay):
-            step = 2 * abs(self.knobs[k].nudge) * (np.arange(len(self.knobs)) == k)
-            best = self._at_vertex(best, step)
+            is_found = bool(best.turns[k]) or any(self.knobs[k].starts.values())
+            best = self.at_vertex(best, k, is_found=is_found)
         return best
 
-    def _at_vertex(self, best: Accepted, step: Array) -> Accepted:
-        """Return the vertex of a parabola through three passes, if it is better."""
+    def at_vertex(self, best: Accepted, k: int, *, is_found: bool) -> Accepted:
+        """Move a delay to the vertex of a parabola through three passes, if that is better.
+
+        To find a delay takes evidence; one that has been found is only made more exact.
+        """
+        step = 2 * abs(self.knobs[k].nudge) * (np.arange(len(self.knobs)) == k)
         priors = np.array([knob.prior for knob in self.knobs])
 
         def gain(turns: Array, verdict: Verdict) -> float:
             surprise = 0.5 * np.sum((turns**2 - best.turns**2) / priors**2)
             return float(verdict.whole_gain.size - surprise)
 
-        # To move a delay at all takes evidence; one that has been moved is only made more exact.
-        is_moved = bool(best.turns @ step)
-        worth = _WORTH_REFINING if is_moved else _WORTH_RETIMING
+        worth = (
+            _WORTH_REFINING if best.turns[k] else _WORTH_CORRECTING if is_found else _WORTH_FINDING
+        )
         sides = [best.turns - step, best.turns + step]
         results = self.passes(list(map(self._settings, sides)))
         earlier, later = map(gain, sides, (compare(self.judge, best.result, r) for r in results))
@@ -96,9 +101,9 @@ class Acceptance:
             return best
         moved, _ = self._tried(best.turns + reach * step)
         verdict = compare(self.judge, best.result, moved.result)
-        scatter = 0.0 if is_moved else verdict.whole_gain.scatter
-        is_clear = gain(moved.turns, verdict) > max(worth, scatter)
-        return moved if is_clear and not verdict.does_harm else best
+        is_doubtful = verdict.does_harm or verdict.whole_gain.size < verdict.whole_gain.scatter
+        is_refused = verdict.does_clear_harm if is_found else is_doubtful
+        return best if is_refused or gain(moved.turns, verdict) < worth else moved
 
     def _settings(self, turns: Array) -> Settings:
         return with_changes(self.system.config, values_of(self.system, self.knobs, turns))

@@ -102,6 +102,9 @@ class Fit:
         """
         free = np.array([knob.is_confounded == frees_confounded for knob in self._knobs])
         free |= [knob.kind is Kind.DRIFT and not knob.is_confounded for knob in self._knobs]
+        for k, knob in enumerate(self._knobs):
+            if knob.is_confounded and knob.falls_freely:
+                free[k], self._bounds[k, 1] = True, knob.bounds[1] * frees_confounded
         for _ in range(rounds):
             self._measure_slopes(free)
             free &= self._is_felt()

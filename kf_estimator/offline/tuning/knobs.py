@@ -68,6 +68,8 @@ class Knob:
     """Turned below its floor, a drift keeps its size and these times grow: it only slows down."""
     is_confounded: bool = False
     """Whether it is an error of dead reckoning that a drifting position could pass for."""
+    falls_freely: bool = False
+    """Whether, though it is confounded, a fit may lower it: that follows no drift."""
     is_of_rates: bool = False
     """Whether it is the noise of a measured speed or turn rate, which each reading tests."""
 
@@ -174,10 +176,16 @@ def _process_knobs(system: System) -> Iterator[Knob]:
         for name, variance in zip(system.space.names, system.process.noise.diagonal(), strict=True):
             if variance and name in system.process.domain[1].names:
                 groups[name][f"process_noise.{name}"] = math.sqrt(variance)
-    has_rates = isinstance(system, RobotSystem) and not system.robot.is_inertial
+    is_inertial = isinstance(system, RobotSystem) and system.robot.is_inertial
     for group, starts in groups.items():
-        is_of_rates = has_rates and group in ("velocity", "angular_velocity")
-        yield Knob(Kind.PROCESS_NOISE, f"process noise: {group}", starts, is_of_rates=is_of_rates)
+        is_of_rates = group in ("velocity", "angular_velocity") and not is_inertial
+        yield Knob(
+            Kind.PROCESS_NOISE,
+            f"process noise: {group}",
+            starts,
+            is_of_rates=is_of_rates,
+            falls_freely=is_inertial,
+        )
 
 
 def noise_label(sensor: str, names: Sequence[str]) -> str:
