@@ -52,27 +52,33 @@ def soak(hours):
     print(f"the last of {hours} hours over the first: {ratios}")
 
 
-def replayed(folder, seconds):
-    """Return the time and the peak memory of a replay, in a process of its own."""
-    command = [sys.executable, "-m", "kf_estimator"]
-    bag = Path(folder, str(seconds))
-    subprocess.run(
-        [*command, "simulate", "-o", bag, "--duration", str(seconds)],
-        check=True,
-        capture_output=True,
-    )
-    replay = [*command, "replay", bag, "-c", bag / "config.yaml", "-o", bag / "out.tum"]
-    _, status, usage = os.wait4(subprocess.Popen(replay, stdout=subprocess.DEVNULL).pid, 0)
-    assert status == 0
+def cost(*arguments):
+    """Return a command's seconds of CPU and its peak memory, in a process of its own."""
+    command = [sys.executable, "-m", "kf_estimator", *map(str, arguments)]
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, command
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss
 
 
+def costs(folder, seconds):
+    bag = Path(folder, str(seconds))
+    draft = bag / "draft.yaml"
+    cost("simulate", "-o", bag, "--duration", seconds)
+    return {
+        "init": cost("init", bag, "-o", draft),
+        "tune": cost("tune", bag, "-c", draft, "-o", bag / "tuned.yaml"),
+        "replay": cost("replay", bag, "-c", draft, "-o", bag / "out.tum"),
+    }
+
+
 def longer_bag():
+    cost("compile")
     with tempfile.TemporaryDirectory() as folder:
-        replayed(folder, 2)  # compiles, if need be
-        (start_up, _), short, long = (replayed(folder, seconds) for seconds in (1, 200, 2000))
-    ratio = (long[0] - start_up) / (short[0] - start_up)
-    print(f"ten times the bag: time {ratio:.1f} (start-up aside), memory {long[1] / short[1]:.2f}")
+        short, long = costs(folder, 120), costs(folder, 1200)
+    for name in short:
+        time_ratio, memory_ratio = (b / a for a, b in zip(short[name], long[name], strict=True))
+        print(f"{name}, ten times the bag: time {time_ratio:.1f}, memory {memory_ratio:.2f}")
 
 
 if __name__ == "__main__":
