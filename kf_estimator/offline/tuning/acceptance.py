@@ -102,6 +102,8 @@ class Acceptance:
         moved, _ = self._tried(best.turns + reach * step)
         verdict = compare(self.judge, best.result, moved.result)
         is_doubtful = verdict.does_harm or verdict.whole_gain.size < verdict.whole_gain.scatter
+        # A slope with no peak in reach may be another fault's, such as a wrong scale's.
+        is_doubtful |= abs(later - earlier) >= 2 * bend * _MOST_STEPS and not verdict.is_borne_out
         is_refused = verdict.does_clear_harm if is_found else is_doubtful
         return best if is_refused or gain(moved.turns, verdict) < worth else moved
 
