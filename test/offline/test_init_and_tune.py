@@ -262,10 +262,12 @@ def test_tune_takes_a_robot_localization_file_and_keeps_it_one(tmp_path):
 
 
 ANNOUNCING = """
+import signal
 import sys
 from kf_estimator import cli
 from kf_estimator.offline.tuning.fitting import Fit
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 propose = Fit._propose
 Fit._propose = lambda *arguments: print("fitting", flush=True) or propose(*arguments)
 sys.exit(cli.main())
