@@ -44,6 +44,11 @@ class Knowledge(NamedTuple):
     speed_unknown_at: float = 0.0
 
 
+def _has_wheels(system: RobotSystem) -> bool:
+    channels = (channel for sensor in system.sensors.values() for channel in sensor.channels)
+    return any(each.kind is sensing.TWIST and "vx" in each.fields for each in channels)
+
+
 class Locator:
     def __init__(self, track: Track, system: RobotSystem) -> None:
         self.track, self.system = track, system
@@ -54,9 +59,8 @@ class Locator:
     def await_speed(self) -> None:
         """Under the inertial model, the sideways speed is a product of velocity and attitude."""
         system, self.state = self.system, self.state._replace(speed_unknown_at=self.track.now.time)
-        self.track.now.awaits_speed = bool(
-            system.robot.is_inertial and system.constraint and not system.unaided
-        )
+        is_inferred = system.robot.is_inertial and not _has_wheels(system)
+        self.track.now.awaits_speed = bool(is_inferred and system.constraint and not system.unaided)
 
     def _learn(self, known: Iterable[str] = ()) -> None:
         """Add to what is known, and have the loop stop at the parts that could tell the rest."""
