@@ -176,6 +176,6 @@ def summary(result: Pass) -> dict[str, tuple[float, float]]:
             if known.any() and not series.is_constant[k]:
                 ratios = np.minimum(errors[known] ** 2 / variances[known], 25.0)  # outliers aside
                 squares = errors[known] ** 2
-                sizes = np.minimum(squares, np.quantile(squares, 0.99, method="lower"))
+                sizes = np.minimum(squares, np.sort(squares)[int(0.99 * (len(squares) - 1))])
                 rows[f"{series.sensor} {name}"] = math.sqrt(sizes.mean()), math.sqrt(ratios.mean())
     return rows
