@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     common.write_configuration(arguments.output, draft.text(warnings))
     for topic, reason in draft.left_out.items():
         print(f"left out {topic}: {reason}")
-    sensors = ", ".join(draft.parameters["sensors"])
+    sensors = ", ".join(draft.sensors)
     print(f"wrote {arguments.output}: {draft.parameters['model']}, fusing {sensors}. Next:")
     tuned = arguments.output.with_suffix(".tuned.yaml")
     print(" ", command_line("tune", arguments.bag, "-c", arguments.output, "-o", tuned))

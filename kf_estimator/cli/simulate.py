@@ -5,10 +5,10 @@ import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from kf_estimator.config.loading import make_settings
 from kf_estimator.config.writing import block_text
 from kf_estimator.files import InputError
 from kf_estimator.fusion.frames import Transform
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(" ", command_line("replay", folder, *options))
 
 
-def _write_rover(bag: Path, arguments: argparse.Namespace) -> tuple[dict[str, Any], Poses]:
+def _write_rover(bag: Path, arguments: argparse.Namespace) -> tuple[dict[str, object], Poses]:
     simulation = simulator.Simulation(
         simulator.Scenario(duration=arguments.duration), arguments.seed
     )
@@ -60,12 +60,12 @@ def _write_rover(bag: Path, arguments: argparse.Namespace) -> tuple[dict[str, An
     )
 
 
-def _write_kind(bag: Path, arguments: argparse.Namespace) -> tuple[dict[str, Any], Poses]:
+def _write_kind(bag: Path, arguments: argparse.Namespace) -> tuple[dict[str, object], Poses]:
     from kf_estimator.offline.simulation import courses, kinds  # scipy is slow to import
 
     draw, times = np.random.default_rng(arguments.seed), courses.seconds(arguments.duration)
     course, readings, parameters = kinds.KINDS[arguments.kind](draw, times)
-    topics = {name: "/" + sensor["topic"] for name, sensor in parameters["sensors"].items()}
+    topics = {name: "/" + each.topic[0] for name, each in make_settings(parameters).sensors.items()}
     messages = [(each.stamp, topics[name], each) for name in readings for each in readings[name]]
     write_bag(bag, sorted(messages, key=lambda message: message[0]), {})
     places, stamps = course.samples(100)

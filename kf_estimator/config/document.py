@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events
 
@@ -30,7 +29,7 @@ class Block:
     """The parameters of one node, or of all that a wildcard matches."""
 
     name: str
-    values: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, object] = field(default_factory=dict)
     lines: dict[str, int] = field(default_factory=dict)
 
 
@@ -46,13 +45,13 @@ class Document:
     """Lines of single values that a later line gives again."""
 
 
-class _Mapping(dict[str, Any]):
+class _Mapping(dict[str, object]):
     def __init__(self) -> None:
         super().__init__()
         self.lines: dict[str, int] = {}
 
 
-def plain_scalar(text: str) -> Any:
+def plain_scalar(text: str) -> object:
     """Read an unquoted value as YAML 1.2 does, so that `1e-9` is a number and `y` is not true."""
     if _INTEGER.fullmatch(text):
         return int(text)
@@ -66,22 +65,24 @@ class _Builder:
 
     def __init__(self, document: Document) -> None:
         self._document = document
-        self._events: Iterator[Any] = iter(YAML(typ="safe", pure=True).parse(document.text))
-        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._events: Iterator[events.Event] = iter(
+            YAML(typ="safe", pure=True).parse(document.text)
+        )
+        self._anchors: dict[str, tuple[object, int, int]] = {}
         self._count = self._deepest = 0
 
-    def _fail(self, event: Any, problem: str) -> InputError:
+    def _fail(self, event: events.Event, problem: str) -> InputError:
         return InputError(f"{self._document.path}:{event.start_mark.line + 1}: {problem}")
 
-    def _object(self, event: Any, problem: str) -> None:
+    def _object(self, event: events.Event, problem: str) -> None:
         self._document.ros_objections.append(f"line {event.start_mark.line + 1}: {problem}")
 
-    def _text(self, event: Any) -> str:
+    def _text(self, event: events.ScalarEvent) -> str:
         require_legible(event.value, f"{self._document.path}:{event.start_mark.line + 1}")
         return str(event.value)
 
-    def build(self) -> Any:
-        roots: list[Any] = []
+    def build(self) -> object:
+        roots: list[object] = []
         for event in self._events:
             if isinstance(event, events.DocumentStartEvent):
                 root = self._value(next(self._events), 0)
@@ -90,7 +91,7 @@ class _Builder:
                 roots += [] if root is None else [root]
         return roots[0] if roots else None
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: events.Event, depth: int) -> object:
         count, outer_deepest, self._deepest = self._count, self._deepest, depth
         self._count += 1
         if isinstance(event, events.AliasEvent):
@@ -108,17 +109,17 @@ class _Builder:
             value = self._sequence(event, depth)
         elif isinstance(event, events.MappingStartEvent):
             value = self._mapping(depth)
-        if event.anchor and not isinstance(event, events.AliasEvent):
+        if isinstance(event, events.ScalarEvent | events.CollectionStartEvent) and event.anchor:
             self._anchors[event.anchor] = value, self._count - count, self._deepest - depth
         self._deepest = max(self._deepest, outer_deepest)
         return value
 
-    def _sequence(self, start: Any, depth: int) -> list[Any]:
+    def _sequence(self, start: events.Event, depth: int) -> list[object]:
         items, kinds = [], set()
         while not isinstance(event := next(self._events), events.SequenceEndEvent):
             items.append(self._value(event, depth + 1))
-            is_plain = isinstance(event, events.ScalarEvent) and not event.style
-            kinds.add(bool if is_plain and event.value.lower() in ROS_BOOLEANS else type(items[-1]))
+            word = event.value if isinstance(event, events.ScalarEvent) and not event.style else ""
+            kinds.add(bool if word.lower() in ROS_BOOLEANS else type(items[-1]))
         if len(kinds) > 1:
             self._object(start, f"a list mixes {' and '.join(sorted(k.__name__ for k in kinds))}")
         return items
@@ -137,8 +138,8 @@ class _Builder:
             if key in mapping and mapping[key] != value:
                 if not isinstance(mapping[key], list | dict):
                     self._document.overridden_lines.append(mapping.lines[key])
-                if isinstance(value, _Mapping) and isinstance(mapping[key], _Mapping):
-                    value = _joined(mapping[key], value)
+                if isinstance(value, _Mapping) and isinstance(earlier := mapping[key], _Mapping):
+                    value = _joined(earlier, value)
                 self._document.warnings.append(
                     f"{self._document.path}:{event.start_mark.line + 1}: {key} is also given on"
                     f" line {mapping.lines[key]}; where they differ, this one counts"
@@ -152,12 +153,13 @@ def _joined(first: _Mapping, second: _Mapping) -> _Mapping:
     joined.update(first)
     joined.lines = {**first.lines, **second.lines}
     for key, value in second.items():
-        is_nested = isinstance(value, _Mapping) and isinstance(first.get(key), _Mapping)
-        joined[key] = _joined(first[key], value) if is_nested else value
+        if isinstance(value, _Mapping) and isinstance(earlier := first.get(key), _Mapping):
+            value = _joined(earlier, value)
+        joined[key] = value
     return joined
 
 
-def _build(document: Document) -> Any:
+def _build(document: Document) -> object:
     try:
         return _Builder(document).build()
     except YAMLError as error:
@@ -170,7 +172,7 @@ def _build(document: Document) -> Any:
         raise InputError(f"{document.path}{line}: this is not valid YAML: {reason}{hint}") from None
 
 
-def parse_value(text: str, origin: str) -> Any:
+def parse_value(text: str, origin: str) -> object:
     return _build(Document(Path(origin), text))
 
 
@@ -185,8 +187,9 @@ def parse_document(path: Path, text: str) -> Document:
         raise InputError(f"{path}: it holds no parameters; `{command_line('init')}` drafts a file")
     _find_blocks(document, root, "")
     if not document.blocks:  # ROS 1's layout: the keys alone, or under the node's name
-        is_named = "sensors" not in root and all(isinstance(v, _Mapping) for v in root.values())
-        for name, mapping in root.items() if is_named else [("/**", root)]:
+        named = {name: value for name, value in root.items() if isinstance(value, _Mapping)}
+        is_named = "sensors" not in root and len(named) == len(root)
+        for name, mapping in named.items() if is_named else [("/**", root)]:
             document.blocks.append(_flattened(Block(name), mapping, ""))
         document.ros_objections.append(f"it has no {PARAMETERS} key")
     return document

@@ -8,7 +8,6 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
@@ -25,9 +24,11 @@ _WIDEST_FLOW = 60
 _DATED = "(before tuning)"
 
 
-def with_values(document: Document, source: Source, values: Mapping[str, Any], path: Path) -> str:
+def with_values(
+    document: Document, source: Source, values: Mapping[str, object], path: Path
+) -> str:
     """Return the document's text with these dotted keys set in the source's block."""
-    changes: dict[str, Any] = dict(values)
+    changes: dict[str, object] = dict(values)
     landmarks = str(source.block.values.get("landmarks_file") or "")
     folder, new_folder = document.path.resolve().parent, path.resolve().parent
     if landmarks and folder != new_folder and not Path(landmarks).expanduser().is_absolute():
@@ -61,7 +62,7 @@ def with_values(document: Document, source: Source, values: Mapping[str, Any], p
 
 
 def _still_true(
-    lifted: dict[comments.KeyPath, list[str]], values: Mapping[str, Any]
+    lifted: dict[comments.KeyPath, list[str]], values: Mapping[str, object]
 ) -> dict[comments.KeyPath, list[str]]:
     """Drop what `init` wrote of values that have changed, and date a user's own figures."""
     kept = {}
@@ -97,14 +98,16 @@ def _indent(text: str) -> int:
     return next(filter(None, (len(line) - len(line.lstrip(" ")) for line in lines)), 2)
 
 
-def _block_holding_sensors(root: Any, source: Source) -> Any:
+def _block_holding_sensors(root: CommentedMap, source: Source) -> CommentedMap:
     """Find the last block that applies to the source's node, since that one has the last word."""
 
-    def blocks(mapping: Any, name: str) -> list[Any]:
+    def blocks(mapping: CommentedMap, name: str) -> list[CommentedMap]:
         if PARAMETERS in mapping:
             applies = name == source.block.name or loading.matches(name or "/**", source.block.name)
             return [mapping[PARAMETERS]] if applies else []
-        nested = ((str(key), value) for key, value in mapping.items() if isinstance(value, dict))
+        nested = (
+            (str(key), value) for key, value in mapping.items() if isinstance(value, CommentedMap)
+        )
         joined = (
             (f"{name.rstrip('/')}/{key.lstrip('/')}" if name else key, v) for key, v in nested
         )
@@ -114,7 +117,7 @@ def _block_holding_sensors(root: Any, source: Source) -> Any:
     return found[-1] if found else root.get(source.block.name, root)
 
 
-def _set(mapping: Any, steps: list[str], value: Any) -> None:
+def _set(mapping: CommentedMap, steps: list[str], value: object) -> None:
     for end in range(len(steps), 0, -1):  # the file may spell several steps as one dotted key
         key = ".".join(steps[:end])
         if key in mapping:
@@ -139,7 +142,7 @@ def _set(mapping: Any, steps: list[str], value: Any) -> None:
         inner.fa.set_block_style()
 
 
-def _verify(text: str, path: Path, source: Source, values: Mapping[str, Any]) -> None:
+def _verify(text: str, path: Path, source: Source, values: Mapping[str, object]) -> None:
     """A layout that the editor misreads must not become a wrong file."""
     written = loading.merged(parse_document(path, text), source.block.name).settings()
     expected = with_changes(source.settings(), values)

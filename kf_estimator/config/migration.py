@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from kf_estimator.config import schema
 from kf_estimator.config.loading import Source
@@ -30,10 +29,10 @@ def advice(settings: Settings) -> Iterator[str]:
     yield "run `tune` on a bag, which learns the noise and the sensors' delays"
 
 
-def _shortened(tree: dict[str, Any], states: Sequence[str]) -> None:
+def _shortened(tree: dict[str, object], states: Sequence[str]) -> None:
     """Name a group in place of its states, where they all have the same number."""
     for key in ("process_noise", "initial_sigma"):
-        numbers = tree.get(key, {})
+        numbers = schema.branch(tree, key) if key in tree else {}
         for group, members in fields.GROUPS.items():
             present = [name for name in members if name in states]
             # A velocity's own process noise is what says that it is free.
@@ -58,7 +57,9 @@ def _block(source: Source) -> str:
     settings = source.settings()
     typed = {each.key: each.value for each in schema.parameters(settings)}
     given = {key: typed.get(key, value) for key, value in source.native_values().items()}
-    given |= {key: v[0] for key, v in given.items() if key.endswith(".topic") and len(v) == 1}
+    for name, sensor in settings.sensors.items():
+        if len(sensor.topic) == 1:
+            given[f"sensors.{name}.topic"] = sensor.topic[0]
     given |= {
         key: schema.scalar(bool, values[key], key) for key in ["use_sim_time"] if key in values
     }

@@ -6,11 +6,10 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
-from kf_estimator.config.schema import hints, scalar
+from kf_estimator.config.schema import Scalar, hints, scalar
 from kf_estimator.core.arrays import Array, covariance_fault
 from kf_estimator.fusion.settings import ConfigError, Settings, suggest
 from kf_estimator.models import fields
@@ -91,17 +90,17 @@ _OTHERS = (
 KEYS = (*_RENAMED, *_FRAMES, *_WITHOUT_EFFECT, *_CONTROL, *_OTHERS)
 
 
-def is_robot_localization(values: Mapping[str, Any]) -> bool:
+def is_robot_localization(values: Mapping[str, object]) -> bool:
     return any(SENSOR_KEY.fullmatch(key) for key in values)
 
 
-def translate(values: Mapping[str, Any], warn: Warn) -> dict[str, Any]:
+def translate(values: Mapping[str, object], warn: Warn) -> dict[str, object]:
     """Return our dotted keys. Keys of ours among the values are kept, and have the last word."""
     return _Translation(values, warn).result
 
 
 class _Translation:
-    def __init__(self, values: Mapping[str, Any], warn: Warn) -> None:
+    def __init__(self, values: Mapping[str, object], warn: Warn) -> None:
         self._values = {key: value for key, value in values.items() if value is not None}
         self._warn = warn
         self._used = set(KEYS)
@@ -109,7 +108,7 @@ class _Translation:
         self._absolute: set[str] = set()
         is_planar = self._get("two_d_mode", False)
         self._states = fields.PLANAR if is_planar else STATE
-        self.result: dict[str, Any] = {"model": "planar" if is_planar else "rigid_body"}
+        self.result: dict[str, object] = {"model": "planar" if is_planar else "rigid_body"}
         self._general()
         for kind in _SENSOR_TYPES:
             for number in itertools.takewhile(
@@ -127,10 +126,10 @@ class _Translation:
             self._control()
         self._leftovers()
 
-    def _get(self, key: str, default: Any) -> Any:
+    def _get(self, key: str, default: Scalar) -> Scalar:
         return scalar(type(default), self._values.get(key, default), key)
 
-    def _list(self, key: str, kind: type) -> list[Any]:
+    def _list(self, key: str, kind: type[Scalar]) -> list[Scalar]:
         given = self._values.get(key, [])
         if not isinstance(given, list | tuple):
             raise ConfigError(key, f"it takes a list, not {given!r}")
@@ -163,7 +162,7 @@ class _Translation:
                 f"{name}_config", f"it selects nothing that can be fused, so {name} is unused"
             )
             return
-        sensor: dict[str, Any] = {"type": _SENSOR_TYPES[kind], "topic": self._get(name, "")}
+        sensor: dict[str, object] = {"type": _SENSOR_TYPES[kind], "topic": self._get(name, "")}
         posed = [field for field in chosen if field in fields.POSE and field in self._states]
         moving = [field for field in chosen if field not in fields.POSE]
         groups = {fields.GROUP_OF[field] for field in moving}
@@ -172,8 +171,8 @@ class _Translation:
             sensor["axes"] = "sensor"
         else:
             moving = [field for field in moving if field in self._states]
-        sensor["fields"] = posed + moving
-        if not sensor["fields"]:
+        sensor["fields"] = fused = posed + moving
+        if not fused:
             self._warn(f"{name}_config", f"two_d_mode leaves nothing of it, so {name} is unused")
             return
 
@@ -188,7 +187,7 @@ class _Translation:
             sensor["mode"] = "relative"
         else:
             self._absolute.update(posed)
-        self._fused.update(sensor["fields"])
+        self._fused.update(fused)
         if kind == "odom" and posed and not self._get(f"{name}_pose_use_child_frame", False):
             sensor["pose_of_base"] = True
         if "acceleration" in groups and not self._get(
@@ -199,7 +198,7 @@ class _Translation:
             sensor["still_below"] = 0.0
         for suffix, gated in _GATES[kind].items():
             threshold = self._get(f"{name}_{suffix}", 1e9)
-            for group in dict.fromkeys(fields.GROUP_OF[f] for f in sensor["fields"] if f in gated):
+            for group in dict.fromkeys(fields.GROUP_OF[f] for f in fused if f in gated):
                 if threshold < 1e9:
                     sensor[f"gate_sigmas.{group}"] = threshold
         if self._get("sensor_timeout", 0.0) > 0.5:
@@ -258,7 +257,7 @@ class _Translation:
             # Without a given heading, one would be sought from the motion.
             if start[name] or (name == "yaw" and self._absolute & {"px", "yaw"} == {"px"}):
                 self.result[f"initial_state.{name}"] = start[name]
-        if self.result.get("initial_sigma.yaw", 0.0) > math.pi:
+        if scalar(float, self.result["initial_sigma.yaw"], "yaw") > math.pi:
             self.result["initial_sigma.yaw"] = math.pi
 
     def _control(self) -> None:

@@ -10,30 +10,35 @@ import re
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 from kf_estimator.config.document import PARAMETERS, ROS_BOOLEANS, plain_scalar
 from kf_estimator.fusion.sensors import KINDS
-from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, Settings, suggest
+from kf_estimator.fusion.settings import OTHERS, ConfigError, PerField, Rules, Settings, suggest
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 AnySettings = TypeVar("AnySettings")
+Scalar = TypeVar("Scalar", str, bool, int, float)
+Tree = dict[str, object]
 
 _NAME = re.compile(r"[^\s.]+")
 
 
 class Parameter(NamedTuple):
     key: str
-    value: Any
+    value: object
     description: str
     is_live: bool
 
 
 @functools.cache
-def hints(kind: type) -> dict[str, Any]:
+def hints(kind: type) -> dict[str, object]:
     return typing.get_type_hints(kind)
 
 
-def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(values: Mapping[str, object], prefix: str = "") -> dict[str, object]:
     flat = {}
     for key, value in values.items():
         name = f"{prefix}{key}"
@@ -41,37 +46,43 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def overridden(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(values: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, object]:
     """Apply changes to dotted keys; setting a key removes the keys below it."""
     prefixes = tuple(f"{key}." for key in changes)
     return {key: v for key, v in values.items() if not key.startswith(prefixes)} | flatten(changes)
 
 
-def nest(flat: Mapping[str, Any]) -> dict[Any, Any]:
-    """A number that also has keys below it becomes the number for the `others`."""
-    tree: dict[Any, Any] = {}
-    for key, value in flat.items():
-        *path, last = key.split(".")
-        branch = tree
-        for step in path:
-            if not isinstance(branch.setdefault(step, {}), dict):
-                branch[step] = {OTHERS: branch[step]}
-            branch = branch[step]
-        if isinstance(branch.get(last), dict):
-            branch[last][OTHERS] = value
-        else:
-            branch[last] = value
+def branch(tree: Tree, *path: str) -> Tree:
+    """Return the keys below a path, made if need be. A number there is for the `others`."""
+    for step in path:
+        found = tree.setdefault(step, {})
+        below: Tree = found if isinstance(found, dict) else {OTHERS: found}
+        tree[step] = below
+        tree = below
     return tree
 
 
-def build(kind: type[AnySettings], flat: Mapping[str, Any]) -> AnySettings:
+def nest(flat: Mapping[str, object]) -> Tree:
+    """A number that also has keys below it becomes the number for the `others`."""
+    tree: Tree = {}
+    for key, value in flat.items():
+        *path, last = key.split(".")
+        parent = branch(tree, *path)
+        if isinstance(below := parent.get(last), dict):
+            below[OTHERS] = value
+        else:
+            parent[last] = value
+    return tree
+
+
+def build(kind: type[AnySettings], flat: Mapping[str, object]) -> AnySettings:
     """Return settings from dotted keys. A key without a value keeps its default."""
     for key in (key for key, value in flat.items() if value is None):
         _require_known(kind, key)
-    return _convert(kind, nest({k: v for k, v in flat.items() if v is not None}), "", {})
+    return _build_class(kind, nest({k: v for k, v in flat.items() if v is not None}), "")
 
 
-def _require_known(kind: Any, key: str) -> None:
+def _require_known(kind: object, key: str) -> None:
     """YAML reads `{noise:5}` and the end of `{noise: 1,5}` as keys without a value."""
     for step in key.split("."):
         if ":" in step or (step.isdigit() and "landmarks." not in key):
@@ -85,7 +96,7 @@ def _require_known(kind: Any, key: str) -> None:
             kind = typing.get_args(kind)[1]
 
 
-def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
+def _convert(kind: object, value: object, key: str, rules: Rules) -> object:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if kind == PerField:
         if not isinstance(value, dict):
@@ -93,6 +104,7 @@ def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
         return _convert(Mapping[str, float], value, key, rules)
     if kind == int | float:  # as it is written
         number = _convert(float, value, key, rules)
+        assert isinstance(number, float)
         return int(number) if re.fullmatch(r"[-+]?\d+", str(value).strip()) else number
     if origin in (types.UnionType, typing.Union):
         return _convert(arguments[0], value, key, rules)
@@ -100,7 +112,7 @@ def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
         if not isinstance(value, dict):
             raise ConfigError(key, "it takes keys below it, not a value")
         if origin is None:
-            return _build_class(kind, value, f"{key}." if key else "")
+            return _build_class(cast(type, kind), value, f"{key}.")
         for name in value:
             if not _NAME.fullmatch(name):
                 raise ConfigError(f"{key}.{name}", "a name cannot be empty or hold spaces")
@@ -113,46 +125,52 @@ def _convert(kind: Any, value: Any, key: str, rules: Mapping[str, Any]) -> Any:
             sizes = " or ".join(map(str, rules["sizes"]))
             raise ConfigError(key, f"it takes {sizes} numbers, not {len(items)}")
         return tuple(_convert(arguments[0], item, key, rules) for item in items)
-    return _within_rules(scalar(kind, value, key), key, rules)
+    if kind is str:
+        return _chosen(scalar(str, value, key), key, rules)
+    return _within_limits(scalar(cast(type[float], kind), value, key), key, rules)
 
 
-def _build_class(kind: Any, tree: dict[str, Any], prefix: str) -> Any:
+def _build_class(kind: type[AnySettings], tree: Tree, prefix: str) -> AnySettings:
+    assert dataclasses.is_dataclass(kind)
     fields = {field.name: field for field in dataclasses.fields(kind)}
     for name in tree:
         if name not in fields:
             known = [*fields, *[PARAMETERS] * (not prefix)]
             raise ConfigError(prefix + name, f"there is no such key; {suggest(name, known)}")
-    rules = {name: field.metadata for name, field in fields.items()}
+    rules = {name: cast(Rules, field.metadata) for name, field in fields.items()}
     if "type" in fields and "type" not in tree:
         hint = suggest("", KINDS)
         raise ConfigError(prefix + "type", f"it is missing, or the sensor is misspelt; {hint}")
     if "type" in fields and ":" not in str(tree["type"]):
-        rules["type"] = types.MappingProxyType({"choices": KINDS})
+        rules["type"] = Rules(choices=KINDS)
     return kind(**{n: _convert(hints(kind)[n], v, prefix + n, rules[n]) for n, v in tree.items()})
 
 
-def scalar(kind: type, value: Any, key: str) -> Any:
+def scalar(kind: type[Scalar], value: object, key: str) -> Scalar:
     """Read a value as a type, accepting what plainly means one: 30 for 30.0, "1e-9", yes."""
     if isinstance(value, str) and kind is not str:
         word = value.strip()
         value = ROS_BOOLEANS.get(word.lower(), plain_scalar(word)) if word else value
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if kind is str and (isinstance(value, str) or (is_number and isinstance(value, int))):
-        return str(value)
-    if kind is bool and (isinstance(value, bool) or (is_number and value in (0, 1))):
-        return bool(value)
-    if kind in (int, float) and is_number and math.isfinite(value) and kind(value) == value:
-        return kind(value)
+    if isinstance(value, str | bool):
+        if isinstance(value, kind) and kind is not int:
+            return kind(value)
+    elif isinstance(value, numbers.Real) and math.isfinite(number := cast(float, value)):
+        is_exact = isinstance(number, int) if kind is str else kind(number) == number
+        if is_exact:
+            return kind(number)
     wanted = {str: "text", bool: "true or false", int: "a whole number", float: "a finite number"}
     hint = "; write the decimal mark as a point" if re.fullmatch(r"-?\d+,\d+", str(value)) else ""
     raise ConfigError(key, f"it takes {wanted[kind]}, not {value!r}{hint}")
 
 
-def _within_rules(value: Any, key: str, rules: Mapping[str, Any]) -> Any:
-    if value not in rules.get("choices", [value]) and value.lower() in rules["choices"]:
-        return value.lower()
-    if value not in rules.get("choices", [value]):
-        raise ConfigError(key, f"it cannot be {value!r}; {suggest(value, rules['choices'])}")
+def _chosen(word: str, key: str, rules: Rules) -> str:
+    choices = rules.get("choices", [word])
+    if word not in choices and word.lower() not in choices:
+        raise ConfigError(key, f"it cannot be {word!r}; {suggest(word, choices)}")
+    return word if word in choices else word.lower()
+
+
+def _within_limits(value: float, key: str, rules: Rules) -> float:
     if "above" in rules and not value > rules["above"]:
         raise ConfigError(key, f"it must be above {rules['above']:g}, not {value:g}")
     if "least" in rules and value < rules["least"]:
@@ -162,7 +180,7 @@ def _within_rules(value: Any, key: str, rules: Mapping[str, Any]) -> Any:
     return value
 
 
-def parameters(settings: Any, prefix: str = "") -> Iterator[Parameter]:
+def parameters(settings: DataclassInstance, prefix: str = "") -> Iterator[Parameter]:
     """List every key with its present value, which is None if it is unset."""
     for field in dataclasses.fields(settings):
         key, value = prefix + field.name, getattr(settings, field.name)
@@ -176,13 +194,13 @@ def parameters(settings: Any, prefix: str = "") -> Iterator[Parameter]:
             )
             continue
         for name, each in flatten(value, f"{key}.").items():
-            if dataclasses.is_dataclass(each):
+            if dataclasses.is_dataclass(each) and not isinstance(each, type):
                 yield from parameters(each, f"{name}.")
             else:
                 yield Parameter(name, list(each) if isinstance(each, tuple) else each, *about)
 
 
-def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+def with_changes(settings: Settings, changes: Mapping[str, object]) -> Settings:
     """Return the settings with other values for some dotted keys."""
     # Landmarks from a file may have names that are no keys, so they are passed by.
     present = parameters(dataclasses.replace(settings, landmarks={}))

@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from kf_estimator.files import InputError, read_text, unused_name, write_text
 from kf_estimator.fusion.estimate import Estimate
@@ -20,6 +20,13 @@ FORMAT = 1
 
 _MAX_BYTES = 2**20
 _LEAST_SHARE_OF_PRIOR = 0.1  # a power cycle moves a bias, however well it was known
+
+
+class _Content(TypedDict):
+    format: int
+    datum: list[float] | None
+    calibration: dict[str, dict[str, dict[str, float]]]
+    """By sensor and state, the `value` and the `sigma`."""
 
 
 def save(path: Path, estimator: Estimator, estimate: Estimate) -> None:
@@ -55,7 +62,7 @@ def restore(path: Path, settings: Settings) -> tuple[Settings, str]:
         return settings, f"{type(error).__name__}: {error}; moved to {aside}"
 
 
-def _applied(content: Any, settings: Settings, system: System) -> Settings:
+def _applied(content: _Content, settings: Settings, system: System) -> Settings:
     if content["format"] != FORMAT:
         raise ValueError(f"its format is {content['format']}, and this release reads {FORMAT}")
     datum = tuple(map(float, content["datum"] or ()))

@@ -33,13 +33,15 @@ from kf_estimator.core.filters.square_root import SquareRootUnscentedKalmanFilte
 from kf_estimator.core.filters.unscented import UnscentedKalmanFilter, unscented_transform
 from kf_estimator.core.learning import expectation_maximization, maximize_likelihood
 from kf_estimator.core.models.augmentation import Augmentation
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel, check_jacobians
+from kf_estimator.core.models.checking import check_jacobians
 from kf_estimator.core.models.kinematics import (
     constant_acceleration,
     constant_velocity,
     coordinated_turn,
 )
 from kf_estimator.core.models.linear import LinearMeasurement, LinearProcess
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.results import Trajectory, Update
 from kf_estimator.core.simulation import Simulation, simulate
 from kf_estimator.core.spaces import Angle, Product, Rotation, Space, Vector

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -21,12 +22,12 @@ class Refused:
             setattr(owner, name, self._property(name))
 
     def _property(self, name: str) -> property:
-        def read(instance: object) -> Any:
+        def read(instance: object) -> object:
             if name not in vars(instance):
                 raise AttributeError(f"a {type(instance).__name__} has no {name}: {self._remedy}")
             return vars(instance)[name]
 
-        def write(instance: object, value: Any) -> None:
+        def write(instance: object, value: object) -> None:
             if type(instance).__module__.startswith("kf_estimator."):
                 raise AttributeError(f"assigning {name} would change nothing: {self._remedy}")
             vars(instance)[name] = value
@@ -34,41 +35,48 @@ class Refused:
         return property(read, write)
 
 
-_ArrayBase: Any = np.ndarray
 _unheld: dict[str, int] = {}
 """For each way to write, the references that the interpreter itself holds to the array."""
 
 
-class _Copy(_ArrayBase):
+class _Copy(np.ndarray):
     """A copy that a filter gave out. Under a name it is its holder's to change.
 
     But `filter.mean[0] = 5` writes to a copy that nothing holds, and can only mean the filter.
     """
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: object, value: object) -> None:
         _require_holder(self, "item")
-        super().__setitem__(index, value)
+        super().__setitem__(index, value)  # type: ignore[call-overload]
 
-    def fill(self, value: Any) -> None:
+    def fill(self, value: object) -> None:
         _require_holder(self, "fill")
         super().fill(value)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, named: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: Iterable[type],
+        arguments: Iterable[object],
+        named: Mapping[str, object],
+    ) -> object:
         if function is np.fill_diagonal:
             _require_holder(self, "diagonal")
         return super().__array_function__(function, types, arguments, named)
 
-    def __array_wrap__(self, array: Any, context: Any = None, is_scalar: bool = False) -> Any:
+    def __array_wrap__(  # type: ignore[override]
+        self, array: Array, context: object = None, is_scalar: bool = False
+    ) -> Array | np.float64:
         return array.view(np.ndarray) if array.ndim else array[()]
 
     def __repr__(self) -> str:
         return repr(self.view(np.ndarray))
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self.view(np.ndarray).__reduce_ex__(protocol)
 
 
-def _require_holder(array: Any, way: str) -> None:
+def _require_holder(array: _Copy, way: str) -> None:
     count, is_first = sys.getrefcount(array), way not in _unheld
     if count > _unheld.setdefault(way, count) or is_first:
         return

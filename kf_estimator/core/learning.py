@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from kf_estimator.core.errors import FilterError
 from kf_estimator.core.filters.base import Filter
 from kf_estimator.core.filters.gaussian import GaussianFilter
 from kf_estimator.core.filters.method import Method
-from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
+from kf_estimator.core.filters.sequences import Rows, RunOptions, Sensors, as_rows
 from kf_estimator.core.linalg import (
     add_gram,
     add_scaled,
@@ -24,13 +24,17 @@ from kf_estimator.core.linalg import (
     solve,
     transpose,
 )
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.models.functions import Role
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, Vector, as_row, call, flat, inner, kernel, scratch
 from kf_estimator.core.regression import require_learnable, with_dynamics, with_observation
 from kf_estimator.core.results import INNOVATION, Trajectory
 from kf_estimator.core.spaces import minus
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _FORMS = ("full", "diagonal", "fixed")
 _LEARNABLE = ("transition", "control", "observation", "mean", "covariance")
@@ -146,7 +150,7 @@ def maximize_likelihood(
     measurements: ArrayLike,
     *,
     positive: bool = True,
-    **run_options: Any,
+    **run_options: Unpack[RunOptions],
 ) -> LearntParameters:
     """Find the parameters under which the measurements are most likely.
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.filters.sequences import Rows
-from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.results import Trajectory
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,9 @@ from kf_estimator.core.arrays import Array, as_covariance
 from kf_estimator.core.errors import ModelError
 from kf_estimator.core.filters.sequences import Sensors, as_inputs, as_models, as_steps
 from kf_estimator.core.linalg import square_root
-from kf_estimator.core.models.base import BaseModel, Domain, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel, Domain
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.spaces import HIGH, LOW, STORED, Space
 
 
@@ -28,7 +30,7 @@ class Simulation(NamedTuple):
 
     times: Array
     states: Array
-    measurements: Any
+    measurements: Array | list[Array]
 
 
 def simulate(

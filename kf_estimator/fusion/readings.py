@@ -6,7 +6,7 @@ as in ROS's messages; None or a zero variance means unknown.
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar  # noqa: TID251
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion.settings import SECOND
 
 Covariance = tuple[float, ...] | None
+RosMessage = Any
+"""A message object of rclpy's or rosbags', whose classes are generated."""
 ABSENT = -1.0
 """A covariance that starts with this says that an IMU has no such part."""
 
@@ -138,7 +140,7 @@ AnyReading = TypeVar("AnyReading", bound=Reading)
 _PLAIN = frozenset({int, float, str, bool, tuple, type(None)})
 
 
-def header_of(message: object) -> tuple[int, str]:
+def header_of(message: RosMessage) -> tuple[int, str]:
     """Return the stamp and the frame of a message object; they are empty if it has no header."""
     header = getattr(message, "header", None)
     time, frame = getattr(header, "stamp", None), getattr(header, "frame_id", "")

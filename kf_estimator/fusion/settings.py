@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, TypedDict, TypeVar, cast, overload
 
 from kf_estimator.core.filters.resampling import SCHEMES
 from kf_estimator.files import InputError
 from kf_estimator.models.fields import GROUP_OF
 from kf_estimator.models.robot import STANDARD_GRAVITY
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 PerField = float | Mapping[str, float] | None
 """One number for all fields, or numbers by field, by group (such as `position`) or for `others`."""
@@ -62,15 +65,25 @@ def for_field(given: PerField, field: str, default: object = None) -> object:
     return default if given is None else given
 
 
-def setting(default: Any, description: str, **rules: Any) -> Any:
-    """Rules: `choices`, `least`, `most`, `above`, `sizes`; `live` if it can change at run time."""
+class Rules(TypedDict, total=False):
+    choices: Collection[str]
+    least: float
+    most: float
+    above: float
+    sizes: Collection[int]
+    live: bool
+    """Whether it can change at run time."""
+
+
+def setting(default: Default, description: str, **rules: Unpack[Rules]) -> Default:
     metadata = {"description": description, **rules}
     if default == {}:
-        return dataclasses.field(default_factory=dict, metadata=metadata)
+        return cast(Default, dataclasses.field(default_factory=dict, metadata=metadata))
     return dataclasses.field(default=default, metadata=metadata)
 
 
-_SIGMA = {"least": 0.0, "most": 1e6}
+_SIGMA = Rules(least=0.0, most=1e6)
+_LIVE_SIGMA: Rules = {**_SIGMA, "live": True}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,9 +118,9 @@ class SensorSettings:
     )
     calibration: Mapping[str, CalibrationSettings] = setting({}, "Priors of those states.")
 
-    noise: PerField = setting(None, "Replaces the message's covariance.", live=True, **_SIGMA)
+    noise: PerField = setting(None, "Replaces the message's covariance.", **_LIVE_SIGMA)
     noise_scale: PerField = setting(None, "Multiplies the sigma.", live=True, above=0.0, most=1e6)
-    noise_floor: PerField = setting(None, "The least sigma.", live=True, **_SIGMA)
+    noise_floor: PerField = setting(None, "The least sigma.", **_LIVE_SIGMA)
     noise_growth: PerField = setting(
         None,
         "Adds a sigma of so much times the speed, the turn rate or the distance.",
@@ -213,7 +226,7 @@ class Settings:
     frequency: float = setting(30.0, "Outputs per second.", least=0.01, most=2000.0)
     sensors: Mapping[str, SensorSettings] = setting({}, "By names of your choice.")
 
-    process_noise: PerField = setting(None, "By state or group, per √s.", live=True, **_SIGMA)
+    process_noise: PerField = setting(None, "By state or group, per √s.", **_LIVE_SIGMA)
     process_correlation: Mapping[str, Mapping[str, float]] = setting(
         {}, "Between two states' noise.", least=-1.0, most=1.0
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import struct
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.problems import Problem, Unusable
@@ -80,7 +80,7 @@ def _header(data: bytes, place: int = 4) -> tuple[int, str, int]:
     return seconds * SECOND + nanoseconds, data[place + 12 : end - 1].decode(), end
 
 
-def _doubles(data: bytes, place: int, count: int) -> Any:
+def _doubles(data: bytes, place: int, count: int) -> tuple[float, ...]:
     return _DOUBLES[count][data[1]].unpack_from(data, place + (4 - place) % 8)
 
 
@@ -104,14 +104,15 @@ def imu(data: bytes) -> ImuReading:
 @_checked
 def quaternion(data: bytes) -> ImuReading:
     stamp, frame, place = _header(data)
-    return ImuReading(stamp, orientation=_doubles(data, place, 4), frame=frame)
+    x, y, z, w = _doubles(data, place, 4)
+    return ImuReading(stamp, orientation=(x, y, z, w), frame=frame)
 
 
 def _pose(count: int) -> Callable[[bytes], PoseReading]:
     def pose(data: bytes) -> PoseReading:
         stamp, frame, place = _header(data)
         v = _doubles(data, place, count)
-        return PoseReading(stamp, v[:3], v[3:7], v[7:] or None, frame)
+        return _new(PoseReading, (stamp, v[:3], v[3:7], v[7:] or None, frame, ""))
 
     return _checked(pose)
 
@@ -120,7 +121,7 @@ def _twist(count: int) -> Callable[[bytes], TwistReading]:
     def twist(data: bytes) -> TwistReading:
         stamp, frame, place = _header(data)
         v = _doubles(data, place, count)
-        return TwistReading(stamp, v[:3], v[3:6], v[6:] or None, frame)
+        return _new(TwistReading, (stamp, v[:3], v[3:6], v[6:] or None, frame))
 
     return _checked(twist)
 
@@ -131,13 +132,14 @@ pose_with_covariance = _pose(43)
 @_checked
 def unstamped_twist(data: bytes) -> TwistReading:
     v = _doubles(data, 4, 6)
-    return TwistReading(0, v[:3], v[3:])
+    return _new(TwistReading, (0, v[:3], v[3:], None, ""))
 
 
 @_checked
 def point(data: bytes) -> PointReading:
     stamp, frame, place = _header(data)
-    return PointReading(stamp, _doubles(data, place, 3), None, frame)
+    x, y, z = _doubles(data, place, 3)
+    return PointReading(stamp, (x, y, z), None, frame)
 
 
 @_checked
@@ -196,7 +198,7 @@ def transforms(data: bytes) -> list[StampedTransform]:
         child, place = _string(data, place)
         v = _doubles(data, place, 7)
         place += (4 - place) % 8 + 56
-        found.append((parent, child, Transform(v[:3], v[3:]), stamp))
+        found.append((parent, child, _new(Transform, (v[:3], v[3:])), stamp))
     return found
 
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import ValuesReading, header_of
+from kf_estimator.fusion.readings import RosMessage, ValuesReading, header_of
 from kf_estimator.fusion.settings import suggest
 
 _STEP = re.compile(r"([A-Za-z]\w*)(?:\[([^\[\]]+)\])?(?:\.(?!$)|$)")
@@ -28,14 +27,14 @@ class FieldPicker:
     def __init__(self, paths: Sequence[str]) -> None:
         self._paths = [(path, parse_path(path)) for path in paths]
 
-    def __call__(self, message: Any) -> ValuesReading:
+    def __call__(self, message: RosMessage) -> ValuesReading:
         """The stamp is zero if the message has no header."""
         return ValuesReading(
             header_of(message)[0], tuple(_follow(message, *each) for each in self._paths)
         )
 
 
-def _follow(value: Any, path: str, steps: list[tuple[str, str]]) -> float:
+def _follow(value: RosMessage, path: str, steps: list[tuple[str, str]]) -> float:
     for field, index in steps:
         owner, known = value, _fields(value)
         if field not in known:
@@ -53,7 +52,7 @@ def _follow(value: Any, path: str, steps: list[tuple[str, str]]) -> float:
     return float(value)
 
 
-def _fields(message: Any) -> list[str]:
+def _fields(message: RosMessage) -> list[str]:
     for listing in ("_fields_and_field_types", "__dataclass_fields__"):
         if hasattr(message, listing):
             return [name for name in getattr(message, listing) if not name.startswith("_")]

@@ -8,12 +8,16 @@ import re
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from kf_estimator.files import InputError
+from kf_estimator.fusion.readings import RosMessage
 from kf_estimator.messages import names
 from kf_estimator.offline.storage import Message, Part, Topic, open_part
 from kf_estimator.offline.storage.part import list_topic, zstd
+
+if TYPE_CHECKING:
+    from rosbags.typesys.store import Typestore
 
 _PART = re.compile(r"(.*)\.(mcap|db3|bag)(\.zstd|\.active)?")
 # rosbag2 names the files of a split bag NAME_0 or, from Lyrical on, 0_NAME_TIME.
@@ -127,11 +131,11 @@ class Bag:
         except Exception:  # rosbags has no one class for bad bytes
             return b""
 
-    def deserializer(self, topic: str) -> Callable[[bytes], Any]:
+    def deserializer(self, topic: str) -> Callable[[bytes], RosMessage]:
         """Return what makes message objects of a topic, by the bag's own definition."""
         about = self.topics[topic]
 
-        def deserialize(data: bytes) -> Any:
+        def deserialize(data: bytes) -> RosMessage:
             from rosbags.serde import SerdeError
 
             store = self._types(about)
@@ -142,7 +146,7 @@ class Bag:
 
         return deserialize
 
-    def _types(self, topic: Topic) -> Any:
+    def _types(self, topic: Topic) -> Typestore:
         try:
             return _typestore(topic.type, topic.definition, any(p.is_ros1 for p in self._parts))
         except Exception as error:
@@ -162,7 +166,7 @@ def _absolute(topic: str) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _typestore(kind: str, definition: str, is_ros1: bool) -> Any:
+def _typestore(kind: str, definition: str, is_ros1: bool) -> Typestore:
     from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
     # ROS 1's messages have Humble's layouts, apart from the header, which the conversion knows.

@@ -7,12 +7,12 @@ import csv
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 from rosbags.typesys.store import Typestore
 
+from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.files import InputError, replacing
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages.pipeline import Output, Pipeline
@@ -26,9 +26,9 @@ def seconds(stamp: int) -> str:
     return f"{'-' * (stamp < 0)}{whole}.{fraction:09d}"
 
 
-def tum_line(stamp: int, position: tuple[float, ...], orientation: tuple[float, ...]) -> str:
+def tum_line(stamp: int, position: Triple, orientation: Quaternion) -> str:
     # This format is the quickest, and a replay spends much of its time here.
-    values: tuple[Any, ...] = seconds(stamp), *position, *orientation
+    values = seconds(stamp), *position, *orientation
     return "%s %.6f %.6f %.6f %.9f %.9f %.9f %.9f\n" % values  # noqa: UP031
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rosbags.interfaces import (
+    Connection,
     Qos,
     QosDurability,
     QosHistory,
@@ -18,9 +18,10 @@ from rosbags.interfaces import (
 )
 from rosbags.rosbag2 import StoragePlugin, Writer
 
+from kf_estimator.core.arrays import Array
 from kf_estimator.fusion import readings
 from kf_estimator.fusion.frames import Transform
-from kf_estimator.fusion.readings import Covariance, Reading
+from kf_estimator.fusion.readings import Covariance, Reading, RosMessage
 from kf_estimator.fusion.settings import SECOND
 from kf_estimator.messages import encoding, names
 from kf_estimator.offline.outputs import standard_types
@@ -39,27 +40,27 @@ _LATCHED = Qos(
 )
 
 
-def _make(kind: str, *fields: Any) -> Any:
+def _make(kind: str, *fields: RosMessage) -> RosMessage:
     return standard_types().types[kind if "/" in kind else f"geometry_msgs/msg/{kind}"](*fields)
 
 
-def _matrix(covariance: Covariance, size: int) -> Any:
+def _matrix(covariance: Covariance, size: int) -> Array:
     return np.array(covariance or [0.0] * size**2, dtype=float)
 
 
-def _pose(reading: readings.PoseReading) -> Any:
+def _pose(reading: readings.PoseReading) -> RosMessage:
     pose = _make(
         "Pose", _make("Point", *reading.position), _make("Quaternion", *reading.orientation)
     )
     return _make("PoseWithCovariance", pose, _matrix(reading.covariance, 6))
 
 
-def _twist(reading: readings.TwistReading) -> Any:
+def _twist(reading: readings.TwistReading) -> RosMessage:
     twist = _make("Twist", _make("Vector3", *reading.linear), _make("Vector3", *reading.angular))
     return _make("TwistWithCovariance", twist, _matrix(reading.covariance, 6))
 
 
-def _content(reading: Reading) -> tuple[str, str, tuple[Any, ...]]:
+def _content(reading: Reading) -> tuple[str, str, tuple[object, ...]]:
     """Return a reading's message type, its frame, and the fields after the header."""
     match reading:
         case readings.OdometryReading(_, pose, twist):
@@ -121,7 +122,7 @@ def write_bag(
 ) -> None:
     """Write an MCAP bag of (time, topic, reading), with the mounts on /tf_static."""
     with Writer(folder, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
-        connections: dict[str, Any] = {}
+        connections: dict[str, Connection] = {}
 
         def write(topic: str, kind: str, time: int, data: bytes, qos: list[Qos]) -> None:
             if topic not in connections:

@@ -7,9 +7,8 @@ rate are disturbed by white noise of the density that `configuration` states.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -159,7 +158,7 @@ class Simulation:
             yield stamp + round(scenario.gps_latency * SECOND), "gps", reading
 
 
-def configuration() -> dict[str, Any]:
+def configuration() -> dict[str, object]:
     """Return parameters that suit the simulated robot."""
     return {
         "filter": "ekf",
@@ -190,5 +189,5 @@ def _integral(rates: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(rates[1:] + rates[:-1]) / (2 * _RATE)])
 
 
-def _diagonal(sigmas: Any) -> tuple[float, ...]:
+def _diagonal(sigmas: Sequence[float]) -> tuple[float, ...]:
     return tuple(np.diag(np.square(sigmas)).ravel().tolist())

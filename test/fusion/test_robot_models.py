@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from kf_estimator import PointReading
-from kf_estimator.core.models.base import Role
+from kf_estimator.core.models.functions import Role
 from kf_estimator.models import sensing
 
 FILTERS = ("ekf", "ukf", "srukf", "ekf2", "iekf", "pf")

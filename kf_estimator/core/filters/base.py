@@ -7,7 +7,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +15,15 @@ from numpy.typing import ArrayLike
 from kf_estimator.core.arrays import EMPTY, Array, Indices, as_covariance, as_vector, require_finite
 from kf_estimator.core.assignment import Refused, given_out
 from kf_estimator.core.errors import FilterError, ModelError, PrecisionError
-from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
-from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
+from kf_estimator.core.filters.sequences import Rows, Sensors, Tables, as_rows
+from kf_estimator.core.models.base import BaseModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.results import INNOVATION, WEIGHT, Belief, Trajectory, Update
 from kf_estimator.core.spaces import Space
 
 AnyFilter = TypeVar("AnyFilter", bound="Filter")
-Step = TypeVar("Step", bound=Callable[..., Any])
+Step = TypeVar("Step", bound=Callable[..., object])
 
 _FLOAT = np.dtype(np.float64)
 
@@ -38,13 +40,14 @@ def atomic(step: Step) -> Step:
     """Have a filter's method undo its changes if it raises, or returns a status of failure."""
 
     @functools.wraps(step)
-    def undoing(self: Filter, *arguments: Any) -> Any:
-        saved, result = self._save(), NOT_FINITE
+    def undoing(self: Filter, *arguments: object) -> object:
+        undo = self._undoer()
+        result: object = NOT_FINITE
         try:
             result = step(self, *arguments)
         finally:
             if isinstance(result, int) and result != DONE:
-                self._restore(saved)
+                undo()
         return result
 
     return cast(Step, undoing)
@@ -153,12 +156,9 @@ class Filter:
     def _update(self, model: MeasurementModel, z: Array, u: Array, record: Array) -> int:
         raise NotImplementedError
 
-    def _save(self) -> Any:
-        """Return all that `_restore` needs. Steps replace their arrays, and never change them."""
-        return self.__dict__.copy()
-
-    def _restore(self, saved: Any) -> None:
-        self.__dict__ = saved
+    def _undoer(self) -> Callable[[], None]:
+        """Return what undoes a step. Steps replace their arrays, and never change them."""
+        return functools.partial(setattr, self, "__dict__", self.__dict__.copy())
 
     def copy(self: AnyFilter) -> AnyFilter:
         """Return an independent filter in the same state, which shares the process model."""
@@ -169,7 +169,7 @@ class Filter:
     def __copy__(self: AnyFilter) -> AnyFilter:
         return self.copy()
 
-    def __deepcopy__(self: AnyFilter, memo: dict[int, Any]) -> AnyFilter:
+    def __deepcopy__(self: AnyFilter, memo: dict[int, object]) -> AnyFilter:
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
@@ -238,12 +238,12 @@ class Filter:
     def run(
         self,
         model: Sensors,
-        measurements: Any,
+        measurements: Tables,
         *,
         dt: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         predict_first: bool = True,
-        noise: Any = None,
+        noise: Tables | None = None,
         keep_predictions: bool = False,
     ) -> Trajectory:
         """Predict and update for each of N rows. This advances the filter.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,14 +30,16 @@ from kf_estimator.core.linalg import (
     solve,
     symmetrize,
 )
-from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel
 from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, Vector, as_row, call, flat, inner, routine, scratch
 from kf_estimator.core.results import NIS, Trajectory
 from kf_estimator.core.spaces import minus, plus
 
 
-def extended_method(**settings: Any) -> Method:
+def extended_method(**settings: object) -> Method:
     return Method(predict=_predict, update=_update, **{"iterations": 1, **settings})
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.filters import smoothing
 from kf_estimator.core.filters.gaussian import GaussianFilter
-from kf_estimator.core.models.base import MeasurementModel
+from kf_estimator.core.models.measurement import MeasurementModel
 from kf_estimator.core.results import Update
 
 

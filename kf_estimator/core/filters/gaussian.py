@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NoReturn, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,13 @@ from kf_estimator.core.filters.base import DONE, Filter, Step
 from kf_estimator.core.filters.bounding import bounded
 from kf_estimator.core.filters.method import Method, store_covariance
 from kf_estimator.core.filters.precision import judge_collapse
-from kf_estimator.core.filters.sequences import Rows, Sensors, as_rows
+from kf_estimator.core.filters.sequences import Rows, Sensors, Tables, as_rows
 from kf_estimator.core.filters.smoothing import Steps
 from kf_estimator.core.linalg import assign, assign_matrix, fill
-from kf_estimator.core.models.base import BaseModel, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel
 from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import (
     Matrix,
     Routine,
@@ -55,7 +57,7 @@ class _Kernels:
     def __init__(self) -> None:
         self.predict, self.update = direct(_predict), direct(_update)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Kernels, ()
 
 
@@ -63,7 +65,7 @@ def _or_on_factors(work: Step) -> Step:
     """Have a sequence that a covariance cannot hold done by the same filter on factors, if any."""
 
     @functools.wraps(work)
-    def trying(self: GaussianFilter, rows: Rows, *arguments: Any) -> Any:
+    def trying(self: GaussianFilter, rows: Rows, *arguments: object) -> object:
         try:
             return work(self, rows, *arguments)
         except PrecisionError:
@@ -179,12 +181,12 @@ class GaussianFilter(Filter):
     def smooth(
         self,
         model: Sensors,
-        measurements: Any,
+        measurements: Tables,
         *,
         dt: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         predict_first: bool = True,
-        noise: Any = None,
+        noise: Tables | None = None,
         lag: int | None = None,
     ) -> Trajectory:
         """As `run`, but each estimate uses the later measurements too (Rauch-Tung-Striebel).
@@ -277,7 +279,7 @@ class GaussianFilter(Filter):
             )
         ]
         addresses, process = np.array([each.address for each in sensors]), self._process
-        arguments: tuple[Any, ...] = (
+        arguments = (
             *(self._method, process.native(domain), addresses, after._mean, after._spread),
             *(rows.values, rows.inputs, times, dts, first, NO_MATRIX),
             *(result.means, result.covariances, result.records, *steps),

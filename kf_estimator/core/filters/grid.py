@@ -13,8 +13,8 @@ from kf_estimator.core.assignment import given_out
 from kf_estimator.core.filters.base import DONE, NOT_FINITE, atomic
 from kf_estimator.core.filters.weighted import Evidence, WeightedPointFilter
 from kf_estimator.core.linalg import square_root
-from kf_estimator.core.models.base import ProcessModel
-from kf_estimator.core.models.densities import Density
+from kf_estimator.core.models.densities import Density, Distribution
+from kf_estimator.core.models.process import ProcessModel
 
 MAX_CELLS = 2_000_000
 
@@ -48,7 +48,7 @@ class GridFilter(WeightedPointFilter):
         mean: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         *,
-        prior: object = None,
+        prior: Distribution | None = None,
         cells: int | None = None,
         time: float = 0.0,
     ) -> None:

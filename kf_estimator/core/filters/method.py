@@ -11,7 +11,6 @@ A routine changes mean and spread only if it succeeds.
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 from kf_estimator.core.filters.base import DONE, NOT_FINITE
 from kf_estimator.core.linalg import add_gram, all_finite, assign, assign_matrix, fill
@@ -43,7 +42,7 @@ class Method(Struct):
     simplex_weight: float  # of the centre; negative for symmetric points
     centred: int
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         given = {name: value for name, value in vars(self).items() if name in self._offsets}
         return functools.partial(Method, **given), ()
 

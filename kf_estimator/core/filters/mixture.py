@@ -19,8 +19,9 @@ from kf_estimator.core.filters.gaussian import restart_one
 from kf_estimator.core.filters.method import Method
 from kf_estimator.core.filters.resampling import effective_size, normalize, resample
 from kf_estimator.core.linalg import square_root
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, Vector, call, kernel
 from kf_estimator.core.results import DEGREES_OF_FREEDOM, LOG_LIKELIHOOD, NIS, WEIGHT
 

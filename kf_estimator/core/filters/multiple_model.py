@@ -15,7 +15,8 @@ from kf_estimator.core.filters.gaussian import GaussianFilter
 from kf_estimator.core.filters.resampling import normalize
 from kf_estimator.core.filters.sequences import Rows
 from kf_estimator.core.filters.weighted import judge_moments
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.results import LOG_LIKELIHOOD, WEIGHT, Trajectory
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,9 +15,9 @@ from kf_estimator.core.filters.parallel import in_parallel, shares
 from kf_estimator.core.filters.resampling import SCHEMES, effective_size, normalize, resample
 from kf_estimator.core.filters.weighted import Evidence, WeightedPointFilter
 from kf_estimator.core.linalg import add_scaled, all_finite, fill, square_root
-from kf_estimator.core.models.base import ProcessModel
-from kf_estimator.core.models.densities import Density, normal_draws
+from kf_estimator.core.models.densities import Density, Distribution, normal_draws
 from kf_estimator.core.models.evaluation import evaluate_many
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, flat, kernel, scratch
 from kf_estimator.core.spaces import HIGH, LOW, STORED, plus
 
@@ -52,7 +51,7 @@ class ParticleFilter(WeightedPointFilter):
         mean: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         *,
-        prior: Any = None,
+        prior: Distribution | None = None,
         particles: int = 1000,
         resampling: str = "systematic",
         threshold: float = 0.5,
@@ -102,13 +101,16 @@ class ParticleFilter(WeightedPointFilter):
         twin._generators, twin._points = copy.deepcopy(self._generators), self._points.copy()
         return twin
 
-    def _save(self) -> Any:
-        return super()._save(), [each.bit_generator.state for each in self._generators]
+    def _undoer(self) -> Callable[[], None]:
+        undo_arrays = super()._undoer()
+        states = [each.bit_generator.state for each in self._generators]
 
-    def _restore(self, saved: Any) -> None:
-        super()._restore(saved[0])
-        for generator, state in zip(self._generators, saved[1], strict=True):
-            generator.bit_generator.state = state
+        def undo() -> None:
+            undo_arrays()
+            for generator, state in zip(self._generators, states, strict=True):
+                generator.bit_generator.state = state
+
+        return undo
 
     def _move_to(self, mean: Array) -> None:
         self._points = self.space.plus(mean, self.space.minus(self._points, self.moments()[0]))

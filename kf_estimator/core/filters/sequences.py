@@ -4,16 +4,28 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_array, as_covariance, as_vector, require_finite
 from kf_estimator.core.linalg import passes_as_covariance
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 
 Sensors = MeasurementModel | Sequence[MeasurementModel]
+Table = ArrayLike | Sequence[ArrayLike | None]
+"""A row for each step, or None where there is none."""
+Tables = Table | Sequence[Table | None]
+"""One table, or one for each of a list of sensors."""
+
+
+class RunOptions(TypedDict, total=False):
+    dt: ArrayLike | None
+    inputs: ArrayLike | None
+    predict_first: bool
+    noise: Tables | None
 
 
 class Rows(NamedTuple):
@@ -61,19 +73,19 @@ def as_inputs(inputs: ArrayLike | None, count: int) -> Array:
 def as_rows(
     process: ProcessModel,
     model: Sensors,
-    measurements: Any,
+    measurements: Tables,
     dt: ArrayLike | None,
     inputs: ArrayLike | None,
     predict_first: bool,
-    noise: Any = None,
+    noise: Tables | None = None,
 ) -> Rows:
     models = as_models(model)
-    if not isinstance(model, Sequence):
-        measurements, noise = [measurements], [noise]
-    noise = [None] * len(models) if noise is None else noise
-    if not len(models) == len(measurements) == len(noise):
+    given = cast(Sequence[Table], measurements if isinstance(model, Sequence) else [measurements])
+    noises = cast(Sequence[Table | None] | None, noise if isinstance(model, Sequence) else [noise])
+    noises = [None] * len(models) if noises is None else noises
+    if not len(models) == len(given) == len(noises):
         raise ValueError(f"for {len(models)} sensors, give as many tables of measurements or noise")
-    tables = [_measured(*pair) for pair in zip(models, measurements, strict=True)]
+    tables = [_measured(*pair) for pair in zip(models, given, strict=True)]
     count = len(tables[0])
     if any(len(each) != count for each in tables):
         raise ValueError(
@@ -83,14 +95,14 @@ def as_rows(
     return Rows(
         models,
         tables[0] if len(tables) == 1 else np.hstack(tables),
-        tuple(_noises(*each) for each in zip(models, tables, noise, strict=True)),
+        tuple(_noises(*each) for each in zip(models, tables, noises, strict=True)),
         as_steps(process, dt, count),
         as_inputs(inputs, count),
         bool(predict_first),
     )
 
 
-def _table(values: Any, name: str, width: int = 1) -> Array:
+def _table(values: object, name: str, width: int = 1) -> Array:
     if isinstance(values, Sequence) and any(row is None for row in values):
         shape = next((np.shape(row) for row in values if row is not None), width)
         values = [np.full(shape, np.nan) if row is None else row for row in values]
@@ -100,7 +112,7 @@ def _table(values: Any, name: str, width: int = 1) -> Array:
     return array[:, None].copy() if array.ndim == 1 else array
 
 
-def _measured(model: MeasurementModel, measurements: Any) -> Array:
+def _measured(model: MeasurementModel, measurements: Table) -> Array:
     values = _table(measurements, "the measurements", model.space.size)
     if values.shape[1] != model.space.size:
         raise ValueError(
@@ -111,7 +123,7 @@ def _measured(model: MeasurementModel, measurements: Any) -> Array:
     return values
 
 
-def _noises(model: MeasurementModel, values: Array, noise: Any) -> Array | None:
+def _noises(model: MeasurementModel, values: Array, noise: Table | None) -> Array | None:
     if noise is None:
         return None
     given, size, count = as_array(noise, "the noise"), len(model.noise), len(values)

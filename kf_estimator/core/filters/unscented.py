@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,8 +33,9 @@ from kf_estimator.core.linalg import (
     solve,
     symmetrize,
 )
-from kf_estimator.core.models.base import MeasurementModel, ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel, additive_noise
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, Vector, as_row, call, flat, inner, routine, scratch
 from kf_estimator.core.results import NIS
 from kf_estimator.core.spaces import minus, plus
@@ -69,7 +69,7 @@ class UnscentedKalmanFilter(GaussianFilter):
         super().__init__(process, mean, covariance, method, time)
 
     @staticmethod
-    def _routines() -> dict[str, Any]:
+    def _routines() -> dict[str, object]:
         return {"predict": _predict, "update": _update, "transform": _transform}
 
 
@@ -77,7 +77,7 @@ Refused("they are fixed when the filter is built").refuse(GaussianFilter, "point
 
 
 def unscented_transform(
-    function: Callable[[Array], Any],
+    function: Callable[[Array], ArrayLike],
     mean: ArrayLike,
     covariance: ArrayLike,
     points: SigmaPoints | None = None,

@@ -23,13 +23,13 @@ from kf_estimator.core.filters.innovation import (
 from kf_estimator.core.filters.parallel import in_parallel
 from kf_estimator.core.filters.resampling import normalize
 from kf_estimator.core.linalg import add_scaled, dot, fill, whiten
-from kf_estimator.core.models.base import MeasurementModel
 from kf_estimator.core.models.evaluation import (
     NativeModel,
     count_rotations,
     evaluate_many,
 )
 from kf_estimator.core.models.functions import Role
+from kf_estimator.core.models.measurement import MeasurementModel
 from kf_estimator.core.native import Matrix, Vector, call, kernel, scratch
 from kf_estimator.core.results import DEGREES_OF_FREEDOM, LOG_LIKELIHOOD, NIS, WEIGHT
 from kf_estimator.core.spaces import BLOCK, minus, minus_each

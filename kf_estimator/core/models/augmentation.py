@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import Array, as_array, as_covariance, as_vector, covariance_fault
-from kf_estimator.core.models.base import AnyMeasurement, BaseModel, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel
 from kf_estimator.core.models.functions import Role
+from kf_estimator.core.models.measurement import AnyMeasurement, MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.spaces import Angle, Product, Space, Vector
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)

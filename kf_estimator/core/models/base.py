@@ -1,4 +1,4 @@
-"""Process and measurement models: x' = f(x, u, t, dt, p, w) and z = h(x, u, t, p, v).
+"""What process and measurement models share: functions, noise and parameters.
 
 A function takes the state first and then, by name and in any order, only what it needs: the
 input `u`, the time `t`, the step `dt`, the parameters `p`, and the noise `w` or `v`. If it does
@@ -7,32 +7,20 @@ not take the noise, the noise is added to its result.
 
 from __future__ import annotations
 
-import functools
-import math
-import sys
 from collections.abc import Callable, KeysView, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypedDict, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import EMPTY, Array, Indices, as_covariance, as_vector, require_finite
 from kf_estimator.core.assignment import Refused
-from kf_estimator.core.consistency import nis_quantile
 from kf_estimator.core.errors import ModelError
-from kf_estimator.core.linalg import passes_as_covariance
-from kf_estimator.core.models import arguments, clocked, exponential, integration
-from kf_estimator.core.models.densities import Density, is_density
+from kf_estimator.core.models import arguments
+from kf_estimator.core.models.densities import Density, Distribution, is_density
 from kf_estimator.core.models.differences import differentiate
 from kf_estimator.core.models.evaluation import (
-    COLUMN,
-    DIFFUSION,
-    GAIN,
-    POWER,
-    RATE,
-    ROW,
     SOURCE,
-    TARGET,
     NativeModel,
     additive_noise_at,
     evaluate_many,
@@ -41,15 +29,18 @@ from kf_estimator.core.models.evaluation import (
 )
 from kf_estimator.core.models.functions import Role, UserFunction
 from kf_estimator.core.native import Routine, direct
-from kf_estimator.core.spaces import MAX_DIMENSION, Bounds, Space, Vector
+from kf_estimator.core.spaces import MAX_DIMENSION, Space, Vector
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 Domain = tuple[Space, Space]
 """All states, and those that functions are given."""
-Function = Callable[..., Any] | Routine
+Function = Callable[..., object] | Routine
+Noise = ArrayLike | Function | Distribution
 AnyModel = TypeVar("AnyModel", bound="BaseModel")
 
 _ROUTINE_FIELDS = ("function", "jacobian", "hessian", "noise_function")
-_MOST_SUBSTEPS = 1e8
 _FIXED = frozenset(
     [
         "space",
@@ -68,9 +59,21 @@ _FIXED = frozenset(
 )
 
 
-def _read_noise(noise: Any, size: int | None) -> tuple[Array, Density | None]:
+class Extras(TypedDict, total=False):
+    """The fields of the `NativeModel` that only some models set."""
+
+    reads: Sequence[int]
+    noise_scales: Array
+    noise_floors: Array
+    noise_per_second: bool
+    max_step: float
+    gates: list[float]
+    tail: float
+
+
+def _read_noise(noise: Noise, size: int | None) -> tuple[Array, Density | None]:
     if not is_density(noise):
-        return as_covariance(noise, "the noise covariance", size), None
+        return as_covariance(cast(ArrayLike, noise), "the noise covariance", size), None
     density = Density(noise, size)
     mean, covariance = density.moments()
     if (np.abs(mean) > 0.02 * np.sqrt(covariance.diagonal())).any():
@@ -87,11 +90,12 @@ class BaseModel:
     is_linear = False
     continuous = False
     noise_per_second = False
+    _has_step = False
 
     def __init__(
         self,
         functions: Sequence[Function | None],
-        noise: Any,
+        noise: Noise,
         space: Space | Sequence[str] | None,
         parameters: Mapping[str, float] | ArrayLike,
         compiled: bool,
@@ -99,9 +103,10 @@ class BaseModel:
         self.parameter_names = tuple(parameters) if isinstance(parameters, Mapping) else ()
         values = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
         self._parameters = as_vector(values, "parameters")
-        self.parameter_sources = np.full(len(self._parameters), -1)
+        self.parameter_sources: Indices = np.full(len(self._parameters), -1)
         varies = (callable(noise) or isinstance(noise, Routine)) and not is_density(noise)
-        self._functions = self._read_functions([*functions, noise if varies else None], compiled)
+        given = [*functions, cast(Function, noise) if varies else None]
+        self._functions = self._read_functions(given, compiled)
         main = self._functions[Role.FUNCTION]
         self.is_additive = isinstance(main, Routine) or not main.takes(arguments.NOISE)
         if space is not None and not isinstance(space, Space):
@@ -115,7 +120,7 @@ class BaseModel:
         self._noise.flags.writeable &= not varies
         self.space = self._own_space = space or Vector(len(self._noise))
         self.links = np.zeros((0, 8))
-        self._extras: dict[str, Any] = {}
+        self._extras = Extras()
         self._forget_native()
 
     def _read_functions(
@@ -124,7 +129,7 @@ class BaseModel:
         if given[Role.FUNCTION] is None:
             raise TypeError("a model needs a function, not None")
         has_parameters = len(self._parameters) > 0 and not self.is_linear
-        context = arguments.Context(isinstance(self, ProcessModel), has_parameters)
+        context = arguments.Context(self._has_step, has_parameters)
         functions: dict[Role, UserFunction | Routine] = {}
         for role, each in zip(Role, given, strict=True):
             if isinstance(each, Routine):
@@ -136,12 +141,12 @@ class BaseModel:
                 context = context._replace(state_name=state_name)
         return functions
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in _FIXED and "_native" in self.__dict__:
             raise AttributeError(f"a model's {name} is fixed: build another model")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {
             **self.__dict__,
             "_native": None,
@@ -154,7 +159,7 @@ class BaseModel:
         self._native: NativeModel | None = None
         self._native_domain: Domain | None = None
         self._followed: tuple[UserFunction, ...] = ()
-        self._spares: list[Any] = []
+        self._spares: list[Self] = []
 
     @property
     def noise(self) -> Array:
@@ -162,7 +167,7 @@ class BaseModel:
         return self._noise
 
     @noise.setter
-    def noise(self, noise: Any) -> None:
+    def noise(self, noise: Noise) -> None:
         self.__dict__.update(self.with_noise(noise).__dict__)
 
     @property
@@ -193,7 +198,7 @@ class BaseModel:
         home = self._functions[Role.FUNCTION].__module__
         return self.has_own_function or home.startswith(str(__package__))
 
-    def changed(self: AnyModel, **attributes: Any) -> AnyModel:
+    def changed(self: AnyModel, **attributes: object) -> AnyModel:
         """Return a copy with other attributes, unchecked."""
         for name in ("noise", "parameters"):
             if name in attributes:
@@ -204,7 +209,7 @@ class BaseModel:
         )
         return changed
 
-    def with_noise(self: AnyModel, noise: Any) -> AnyModel:
+    def with_noise(self: AnyModel, noise: Noise) -> AnyModel:
         """Return the same model with another covariance or distribution, compiling nothing."""
         if callable(noise) and not is_density(noise):
             raise ValueError("a noise function is given when the model is built")
@@ -303,7 +308,7 @@ class BaseModel:
 
     def _sources_in(self, states: Space) -> Indices:
         """Return where in the state each parameter is, or -1 if it is known."""
-        sources: Any = self.parameter_sources.copy()
+        sources = self.parameter_sources.copy()
         for name in states.estimated.intersection(self.parameter_names):
             sources[self.parameter_index(name)] = states.stored_index(name)
         return sources
@@ -389,7 +394,7 @@ class BaseModel:
         self, domain: Domain, x: Array, u: Array = EMPTY, t: float = 0.0, dt: float = 0.0
     ) -> tuple[Array, Array, Array]:
         """Return the value and Jacobian at x, and the noise as if added to the value."""
-        return _linearized(self.native(domain), domain[0], self.space, x, u, t, dt)
+        return linearized(self.native(domain), domain[0], self.space, x, u, t, dt)
 
 
 Refused("a model's settings are arguments of its constructor").refuse(
@@ -416,7 +421,7 @@ Refused("assign its noise, or use with_noise").refuse(BaseModel, "Q", "R", "cova
 Refused("use with_outlier_rule").refuse(BaseModel, "gate", "gate_sigmas", "tail")
 
 
-def _linearized(
+def linearized(
     native: NativeModel, states: Space, outputs: Space, x: Array, u: Array, t: float, dt: float
 ) -> tuple[Array, Array, Array]:
     rows, columns = outputs.dimension, states.dimension
@@ -426,267 +431,3 @@ def _linearized(
         raise ValueError(f"x must be a vector of {states.size} and u a vector, not {x} and {u}")
     direct(linearize_at)(native, x, np.zeros((columns, columns)), u, t, dt, *result)
     return result
-
-
-class ProcessModel(BaseModel):
-    """How n states move.
-
-    Args:
-        function: gives the next state (n,) or, if `continuous`, its derivative per second.
-        noise: a covariance as (n, n), (n,) or one variance; a function that returns one; or a
-            zero-mean scipy.stats distribution. It is per step, unless the model is `continuous`
-            or has `noise_per_second`.
-        states: their names, or a `Space` if some are angles or rotations.
-        jacobian, hessian: of `function` in the state, shaped (n, n) and (n, n, n). Optional.
-        parameters: named constants, passed in their order as `p`.
-        bounds: (low, high) by state, with None for no limit. Estimates keep within them, and
-            functions are given no state beyond them.
-        max_step: longer steps are split, in seconds. By default 0.05 if `continuous`, else never.
-        period: the seconds that one step stands for. A prediction then takes as many steps as fit.
-        compiled: try to compile the functions.
-    """
-
-    def __init__(
-        self,
-        function: Function,
-        noise: Any,
-        *,
-        states: Space | Sequence[str] | None = None,
-        jacobian: Function | None = None,
-        hessian: Function | None = None,
-        parameters: Mapping[str, float] | ArrayLike = (),
-        bounds: Bounds | None = None,
-        continuous: bool = False,
-        noise_per_second: bool = False,
-        max_step: float | None = None,
-        period: float | None = None,
-        compiled: bool = True,
-    ) -> None:
-        super().__init__((function, jacobian, hessian), noise, states, parameters, compiled)
-        if max_step is not None and not 0 < max_step < math.inf:
-            raise ValueError(f"max_step must be a positive number of seconds, not {max_step}")
-        if hessian is not None and (continuous or max_step):
-            raise ValueError("the Hessian of an integrated step is always derived: leave it out")
-        space, per_second = self.space.bounded(bounds or {}), continuous or noise_per_second
-        self.__dict__.update(
-            continuous=continuous, noise_per_second=per_second, space=space, domain=(space, space)
-        )
-        self._extras = {
-            "noise_per_second": per_second,
-            "max_step": max_step or (0.05 if continuous else 0.0),
-        }
-        self._require_fitting_noise(self.density)
-        if period is not None:
-            self.__dict__.update(self.with_period(period).__dict__)
-
-    domain: Domain
-    period: float | None = None
-
-    def _require_fitting_noise(self, density: Density | None) -> None:
-        is_split = self.noise_per_second or self._extras["max_step"] or self.period
-        if is_split and (density or not self.is_additive):
-            raise ValueError(
-                "in continuous time, or with a max_step or a period, the noise must be additive"
-                " and a covariance"
-            )
-
-    def with_checked_noise(
-        self: AnyProcess, noise: Array, density: Density | None = None
-    ) -> AnyProcess:
-        self._require_fitting_noise(density)
-        return super().with_checked_noise(noise, density)
-
-    def with_period(self: AnyProcess, period: float) -> AnyProcess:
-        """Return the same model, taking one step for each `period` seconds that pass."""
-        if not 0 < period < math.inf or self.continuous:
-            raise ValueError("a period is a positive number of seconds, and not for `continuous`")
-        changed = self.changed(period=float(period))
-        changed._require_fitting_noise(self.density)
-        return changed
-
-    @property
-    def default_step(self) -> float:
-        """The step when none is given: the period, or the default of the function's dt, or 1."""
-        main = self._functions[Role.FUNCTION]
-        return self.period or (not isinstance(main, Routine) and main.arguments.default_step) or 1.0
-
-    @property
-    def longest_step(self) -> float:
-        """A prediction over more seconds would have to be split too often."""
-        split = self.period or (0.0 if self._is_exact else self._extras["max_step"])
-        return split * _MOST_SUBSTEPS or sys.float_info.max
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether it is continuous, linear and the same at all times."""
-        is_constant = all(isinstance(each, Routine) for each in self._functions.values())
-        return self.continuous and self.is_linear and is_constant
-
-    @property
-    def ignores_input(self) -> bool:
-        """Whether it takes noise by a name that its author may have meant for the input."""
-        main = self._functions[Role.FUNCTION]
-        return not (self.is_additive or isinstance(main, Routine) or main.takes(arguments.INPUT))
-
-    def _build_native(self, domain: Domain) -> NativeModel:
-        native = super()._build_native(domain)
-        if not (self.continuous or self.period):
-            return native
-        whole = native.replace(
-            jacobian=0, hessian=0, noise_function=0, links=self.links[:0], own=self.space.size
-        )
-        if self.period:
-            routines = {"function": clocked.step_by_clock, "linearize": clocked.linearize_by_clock}
-            settings = {"period": self.period, "max_step": 0.0, "noise_per_second": True}
-            return whole.replace(inner=native, **routines, **settings)
-        rates = native.replace(
-            own=self._own_space.dimension,
-            output_layout=[],
-            links=self._links_as_rates(),
-            noise_per_second=False,
-            max_step=0.0,
-        )
-        rows, diffusions = self.links[:, ROW].astype(int), self.links[:, DIFFUSION]
-        whole = whole.replace(diffusions=np.bincount(rows, diffusions, self.space.dimension))
-        if self._is_exact:
-            step, linearized = exponential.step_exactly, exponential.linearize_exactly
-            return whole.replace(inner=rates, function=step, linearize=linearized, max_step=0.0)
-        step, linearized = integration.integrate, integration.linearize_integrated
-        return whole.replace(
-            inner=rates, function=step, linearize=linearized, differentiate=differentiate
-        )
-
-    def _links_as_rates(self) -> Array:
-        """A state's link to itself is its decay, and a link that grows with dt adds to a rate."""
-        links = self.links.copy()
-        is_decay = (links[:, ROW] == links[:, COLUMN]) & (links[:, POWER] == 0)
-        is_rate = (links[:, POWER] == 1) & (links[:, RATE] == 0)
-        if not np.where(is_decay, links[:, GAIN] == 1, is_rate).all():
-            raise ModelError("in continuous time, a link is a state's own decay or has power 1")
-        links[:, GAIN] = np.where(is_decay, -links[:, RATE], links[:, GAIN])
-        links[:, TARGET], links[:, [RATE, POWER, DIFFUSION]] = links[:, ROW], 0.0
-        return links
-
-
-AnyProcess = TypeVar("AnyProcess", bound=ProcessModel)
-
-
-class MeasurementModel(BaseModel):
-    """What a sensor with m outputs would read in a given state.
-
-    Args:
-        function: gives the outputs (m,).
-        noise, jacobian, hessian, parameters, compiled: as for `ProcessModel`, with m rows.
-        outputs: their names, or a `Space` if some are angles or rotations.
-        gate: the probability with which a sound measurement passes, such as 0.999.
-        gate_sigmas: instead, the Mahalanobis distance from which measurements are rejected.
-        tail: degrees of freedom of Student's t, such as 5. Surprising measurements then count less,
-            and `gate` is a probability under that distribution.
-    """
-
-    def __init__(
-        self,
-        function: Function,
-        noise: Any,
-        *,
-        outputs: Space | Sequence[str] | None = None,
-        jacobian: Function | None = None,
-        hessian: Function | None = None,
-        parameters: Mapping[str, float] | ArrayLike = (),
-        gate: float | None = None,
-        gate_sigmas: float | None = None,
-        tail: float | None = None,
-        compiled: bool = True,
-    ) -> None:
-        super().__init__((function, jacobian, hessian), noise, outputs, parameters, compiled)
-        self._extras = _outlier_rule(self.space.dimension, gate, gate_sigmas, tail)
-        self.__dict__["outlier_rule"] = gate, gate_sigmas, tail
-
-    outlier_rule: tuple[float | None, float | None, float | None]
-
-    def with_outlier_rule(
-        self: AnyMeasurement,
-        *,
-        gate: float | None = None,
-        gate_sigmas: float | None = None,
-        tail: float | None = None,
-    ) -> AnyMeasurement:
-        """Return the same model with another gate and tail, or with none."""
-        rule = _outlier_rule(self.space.dimension, gate, gate_sigmas, tail)
-        return self.changed(
-            _extras={**self._extras, **rule}, outlier_rule=(gate, gate_sigmas, tail)
-        )
-
-    def borrow(self: AnyMeasurement, noise: ArrayLike) -> AnyMeasurement:
-        # As `with_noise`, but quickly: a twin that was given back takes the noise in place.
-        twin = self._spares.pop() if self._spares else self.with_checked_noise(self._noise.copy())
-        own = twin._noise
-        if type(noise) is np.ndarray and noise.shape == own.shape and noise.dtype.kind == "f":
-            own[:] = noise
-        elif isinstance(noise, float):
-            own.fill(0.0)
-            own.flat[:: len(own) + 1] = noise
-        else:
-            own[:] = as_covariance(noise, "the noise covariance", len(own))
-        if not passes_as_covariance(own):
-            as_covariance(own, "the noise covariance")
-        return cast(AnyMeasurement, twin)
-
-    def give_back(self, twin: MeasurementModel) -> None:
-        self._spares.append(twin)
-
-    @functools.cached_property
-    def record_size(self) -> int:
-        size = self.space.dimension
-        return 4 + size + size * size
-
-
-AnyMeasurement = TypeVar("AnyMeasurement", bound=MeasurementModel)
-
-
-def _outlier_rule(
-    size: int, gate: float | None, gate_sigmas: float | None, tail: float | None
-) -> dict[str, Any]:
-    if gate is not None and not 0 < gate <= 1:
-        raise ValueError(f"gate is a probability such as 0.999, not {gate}; or use gate_sigmas")
-    if not all(value is None or value > 0 for value in (gate_sigmas, tail)):
-        raise ValueError("gate_sigmas and tail must be positive")
-    limit = math.inf if gate_sigmas is None else gate_sigmas * gate_sigmas
-    tail = tail if tail and tail < math.inf else 0.0
-    gates = [min(limit, nis_quantile(gate or 1.0, k, tail)) for k in range(1, size + 1)]
-    return {"gates": [math.inf, *gates], "tail": tail}
-
-
-def check_jacobians(
-    process: ProcessModel,
-    *measurements: MeasurementModel,
-    at: ArrayLike,
-    u: ArrayLike = (),
-    t: float = 0.0,
-    dt: float = 0.1,
-    tolerance: float = 1e-5,
-) -> None:
-    """Compare each given Jacobian with a numerical one; a ModelError names the worst entry.
-
-    `at` is a state (n,), and `t` and `dt` are in seconds. The `tolerance` is relative to one plus
-    the entry's size.
-    """
-    x, inputs = process.space.point(at, "at"), as_vector(u, "u")
-    models = [model for model in (process, *measurements) if Role.JACOBIAN in model.roles]
-    if not models:
-        raise ValueError("none of these models was given a Jacobian")
-    for model in models:
-        model.check_at(process.domain, x, inputs, t, dt)
-        natives = [each.native(process.domain) for each in (model, model.without_jacobian())]
-        outputs = Vector(*model.space.names) if model.continuous else model.space
-        given, derived = (
-            _linearized(vars(each).get("inner", each), process.space, outputs, x, inputs, t, dt)[1]
-            for each in natives
-        )
-        error = np.abs(given - derived) / (1 + np.abs(derived))
-        row, column = np.unravel_index(error.argmax(), error.shape)
-        if not error[row, column] <= tolerance:
-            raise ModelError(
-                f"the Jacobian gives d {model.space.names[row]} / d {process.space.names[column]}"
-                f" = {given[row, column]:.6g}, but numerically it is {derived[row, column]:.6g}"
-            )

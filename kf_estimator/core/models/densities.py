@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Protocol, TypeGuard
 
 import numpy as np
 
@@ -23,7 +23,15 @@ def normal_draws(generator: np.random.Generator, rows: int, columns: int) -> Arr
     return draws[: rows * columns].reshape(rows, columns)
 
 
-def is_density(value: object) -> bool:
+class Distribution(Protocol):
+    """What is used of a frozen scipy.stats distribution."""
+
+    def rvs(self, *, size: int | tuple[int, int], random_state: np.random.Generator) -> Array: ...
+
+    def logpdf(self, x: Array, /) -> Array: ...
+
+
+def is_density(value: object) -> TypeGuard[Distribution]:
     return hasattr(value, "logpdf") and hasattr(value, "rvs")
 
 
@@ -33,7 +41,7 @@ class Density:
     A distribution of one variable applies to each component independently.
     """
 
-    def __init__(self, distribution: Any, size: int | None = None) -> None:
+    def __init__(self, distribution: Distribution, size: int | None = None) -> None:
         self._distribution = distribution
         drawn = np.asarray(distribution.rvs(size=2, random_state=np.random.default_rng(0)))
         self._is_joint = drawn.ndim > 1
@@ -61,6 +69,7 @@ class Density:
         if stated is None:
             drawn = self.sample(100_000, np.random.default_rng(0))
             return drawn.mean(axis=0), np.atleast_2d(np.cov(drawn.T))
-        mean, spread = (x() if callable(x) else x for x in (self._distribution.mean, stated))
+        centre = getattr(self._distribution, "mean", 0.0)
+        mean, spread = (x() if callable(x) else x for x in (centre, stated))
         covariance = np.array(spread) if self._is_joint else np.diag(np.full(self.size, spread))
         return np.full(self.size, mean), np.where(np.isinf(covariance), np.nan, covariance)

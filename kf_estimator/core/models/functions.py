@@ -13,7 +13,6 @@ import math
 import pickle
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +41,10 @@ _MOST_VERSIONS = 8  # of one function; more means that it would be compiled with
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 19, *[ctypes.c_double] * 2)
 
 
+Given = tuple[Array, Array, float, float, Array, Array]
+"""x, u, t, dt, p and the noise."""
+
+
 class Role(enum.IntEnum):
     FUNCTION = 0
     JACOBIAN = 1
@@ -61,7 +64,11 @@ class UserFunction:
     """One function of a model, whose result must have a given shape."""
 
     def __init__(
-        self, function: Callable[..., Any], role: Role, context: arguments.Context, compiled: bool
+        self,
+        function: Callable[..., object],
+        role: Role,
+        context: arguments.Context,
+        compiled: bool,
     ) -> None:
         if not callable(function):
             raise TypeError(f"a model's {role.name.lower()} must be a function, not {function!r}")
@@ -76,24 +83,24 @@ class UserFunction:
         """What the compiled code has captured. If one of them is another object, `follow`."""
         self._binding: _Binding | None = None
         self._captures: list[Capture] = []
-        self._versions: set[Any] = set()
+        self._versions: set[object] = set()
         self._trials = 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         kept = {name: vars(self)[name] for name in ("role", "name", "arguments", "function")}
         if inspect.isfunction(self.function) and "<" in self.function.__qualname__:
             kept["function"] = _ByValue(self.function)
         return {**kept, "_wants_compiling": self._wants_compiling}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._start()
 
     def takes(self, meaning: int) -> bool:
         return meaning in self.arguments.meanings.values()
 
-    def checked(self, given: tuple[Any, ...], shape: tuple[int, ...]) -> Array:
-        """Call the function in Python with (x, u, t, dt, p, noise); name whatever goes wrong."""
+    def checked(self, given: Given, shape: tuple[int, ...]) -> Array:
+        """Call the function in Python, and name whatever goes wrong."""
         meanings, positional, _ = self.arguments
         values = [_own(given[meaning]) for meaning in meanings.values()]
         named = dict(zip(list(meanings)[positional:], values[positional:], strict=True))
@@ -102,7 +109,7 @@ class UserFunction:
                 result = self.function(*values[:positional], **named)
             array = as_array(result, "the result")
         except Exception as error:
-            no_input = self.takes(arguments.INPUT) and not len(given[arguments.INPUT])
+            no_input = self.takes(arguments.INPUT) and not np.size(given[arguments.INPUT])
             raise ModelError(
                 f"{self.name} raised {type(error).__name__}: {error}, at x = {given[0]}"
                 + ("; it takes an input, and no u was given" if no_input else "")
@@ -172,7 +179,7 @@ class UserFunction:
             stacklevel=2,
         )
 
-    def _serve(self, *words: Any) -> int:
+    def _serve(self, *words: int) -> int:
         """Work out in Python what compiled code did not, or else try what it gave."""
         points, u, p, out, bounds = (_array_at(*words[i : i + 3]) for i in range(0, 15, 3))
         sources_at, visible, noise_arguments, status, t, dt = words[15:]
@@ -221,23 +228,23 @@ class UserFunction:
 class _ByValue:
     """Pickles a lambda or an inner function, which has no name to be found by."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
 
-    def __deepcopy__(self, memo: object) -> Callable[..., Any]:
+    def __deepcopy__(self, memo: object) -> Callable[..., object]:
         return self._function
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pickle.loads, (dumps(self._function),)
 
 
-def _own(value: Any) -> Any:
+def _own(value: object) -> object:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _array_at(address: int, rows: int, columns: int) -> Array:
-    memory: Any = (ctypes.c_double * (rows * columns)).from_address(address)
-    return np.frombuffer(memory, np.float64).reshape(rows, columns)
+    memory = (ctypes.c_double * (rows * columns)).from_address(address)
+    return np.frombuffer(memoryview(memory), np.float64).reshape(rows, columns)
 
 
 @routine

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from kf_estimator.core.arrays import as_vector
 from kf_estimator.core.linalg import add_gram, assign, fill
-from kf_estimator.core.models.base import ProcessModel
 from kf_estimator.core.models.evaluation import NativeModel
 from kf_estimator.core.models.linear import LinearProcess
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, Vector, flat, inner, routine, scratch
 from kf_estimator.core.spaces import Space
 from kf_estimator.core.spaces import Vector as Numbers

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,45 @@ from numpy.typing import ArrayLike
 from kf_estimator.core.arrays import Array, as_array, require_finite
 from kf_estimator.core.errors import ModelError
 from kf_estimator.core.linalg import assign, assign_matrix, dot
-from kf_estimator.core.models.base import BaseModel, Domain, MeasurementModel, ProcessModel
+from kf_estimator.core.models.base import BaseModel, Domain, Function, Noise
 from kf_estimator.core.models.evaluation import NativeModel
+from kf_estimator.core.models.measurement import MeasurementModel
+from kf_estimator.core.models.process import ProcessModel
 from kf_estimator.core.native import Matrix, flat, routine
 from kf_estimator.core.native import Vector as NativeVector
-from kf_estimator.core.spaces import Space, Vector
+from kf_estimator.core.spaces import Bounds, Space, Vector
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 MatrixLike = ArrayLike | Callable[..., ArrayLike]
 
 _TIMES = ("t", "dt")
+
+
+class _Options(TypedDict, total=False):
+    hessian: Function | None
+    compiled: bool
+
+
+class _ProcessOptions(_Options, total=False):
+    bounds: Bounds | None
+    continuous: bool
+    noise_per_second: bool
+    max_step: float | None
+    period: float | None
+
+
+class _MeasurementOptions(_Options, total=False):
+    gate: float | None
+    gate_sigmas: float | None
+    tail: float | None
+
+
+class _Functions(TypedDict, total=False):
+    function: Function
+    jacobian: Function
+    parameters: Array
 
 
 # Both routines read [A B], row by row, from the parameters.
@@ -89,14 +119,14 @@ def _with_shortcut(native: NativeModel, domain: Domain) -> NativeModel:
     )
 
 
-def _as_matrix(value: Any, name: str) -> Array:
+def _as_matrix(value: ArrayLike, name: str) -> Array:
     matrix = np.atleast_2d(require_finite(as_array(value, name), name))
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
     return matrix
 
 
-def _of_time(matrix: MatrixLike, name: str) -> Callable[[float, float], Any]:
+def _of_time(matrix: MatrixLike, name: str) -> Callable[[float, float], ArrayLike]:
     """Return a function of (t, dt), from a matrix or from a function of either or both."""
     if not callable(matrix):
         constant = _as_matrix(matrix, name)
@@ -122,7 +152,7 @@ def _joined(state: ArrayLike, control: ArrayLike | None) -> Array:
     return np.hstack(blocks).ravel()
 
 
-def _functions(state: MatrixLike, control: MatrixLike | None, has_step: bool) -> dict[str, Any]:
+def _functions(state: MatrixLike, control: MatrixLike | None, has_step: bool) -> _Functions:
     """Return a model's arguments for the matrix of the state and that of the input."""
     if not callable(state) and not callable(control):
         return {"function": _apply, "jacobian": _matrix, "parameters": _joined(state, control)}
@@ -184,11 +214,11 @@ class LinearProcess(ProcessModel):
     def __init__(
         self,
         transition: MatrixLike,
-        noise: Any,
+        noise: Noise,
         *,
         control: MatrixLike | None = None,
         states: Space | Sequence[str] | None = None,
-        **options: Any,
+        **options: Unpack[_ProcessOptions],
     ) -> None:
         rows, columns = self._size = _shape(transition)
         if rows != columns:
@@ -218,10 +248,10 @@ class LinearMeasurement(MeasurementModel):
     def __init__(
         self,
         observation: MatrixLike,
-        noise: Any,
+        noise: Noise,
         *,
         outputs: Space | Sequence[str] | None = None,
-        **options: Any,
+        **options: Unpack[_MeasurementOptions],
     ) -> None:
         rows, _ = self._size = _shape(observation)
         functions = _functions(observation, None, has_step=False)

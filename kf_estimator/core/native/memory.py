@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import struct
 import typing
-from typing import Annotated, Any, ClassVar, NoReturn, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -100,7 +100,7 @@ class Struct:
     def __deepcopy__(self: AnyStruct, memo: object) -> AnyStruct:
         return self
 
-    def __reduce__(self) -> NoReturn:
+    def __reduce__(self) -> tuple[object, ...]:
         raise TypeError("models and filters hold compiled code: build them anew in each process")
 
 

@@ -24,6 +24,7 @@ from kf_estimator.fusion.judging.witnesses import (
 from kf_estimator.fusion.judging.wording import describe
 from kf_estimator.fusion.policies import anchoring, coasting, standing
 from kf_estimator.fusion.policies.locating import Locator
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.policies.recovery import Recovery
 from kf_estimator.fusion.problems import Finding, Problem
 from kf_estimator.fusion.sensors.parts import Channel
@@ -54,7 +55,9 @@ class Ruling(NamedTuple):
     """The variance by which the position may be off, while what places the robot is in dispute."""
 
 
-class Arbiter:
+class Arbiter(Policy):
+    state: Hearing
+
     def __init__(
         self, track: Track, system: RobotSystem, locator: Locator, recovery: Recovery
     ) -> None:

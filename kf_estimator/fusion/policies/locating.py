@@ -11,6 +11,7 @@ import numpy as np
 from kf_estimator.core import rotations as rot
 from kf_estimator.fusion.frames import Transform, from_euler
 from kf_estimator.fusion.policies import anchoring, surveying
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.policies.surveying import Sight
 from kf_estimator.fusion.rows import GivenPose, Row
 from kf_estimator.fusion.sensors.parts import Channel, Part
@@ -44,12 +45,9 @@ class Knowledge(NamedTuple):
     speed_unknown_at: float = 0.0
 
 
-def _has_wheels(system: RobotSystem) -> bool:
-    channels = (channel for sensor in system.sensors.values() for channel in sensor.channels)
-    return any(each.kind is sensing.TWIST and "vx" in each.fields for each in channels)
+class Locator(Policy):
+    state: Knowledge
 
-
-class Locator:
     def __init__(self, track: Track, system: RobotSystem) -> None:
         self.track, self.system = track, system
         self.state = Knowledge(system.given_pose, system.assumed)
@@ -59,7 +57,7 @@ class Locator:
     def await_speed(self) -> None:
         """Under the inertial model, the sideways speed is a product of velocity and attitude."""
         system, self.state = self.system, self.state._replace(speed_unknown_at=self.track.now.time)
-        is_inferred = system.robot.is_inertial and not _has_wheels(system)
+        is_inferred = system.robot.is_inertial and not system.has_speed
         self.track.now.awaits_speed = bool(is_inferred and system.constraint and not system.unaided)
 
     def _learn(self, known: Iterable[str] = ()) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 from kf_estimator.core import InteractingMultipleModel
 from kf_estimator.core.arrays import NO_MATRIX, Array
@@ -13,6 +13,7 @@ from kf_estimator.fusion.policies import coasting, standing
 from kf_estimator.fusion.policies.arbitrating import Arbiter
 from kf_estimator.fusion.policies.locating import Locator
 from kf_estimator.fusion.policies.orienting import Orienter
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.policies.recovery import Recovery
 from kf_estimator.fusion.policies.reviewing import Reviewer
 from kf_estimator.fusion.policies.swinging import Swinger
@@ -25,11 +26,6 @@ from kf_estimator.fusion.tracking.track import Snapshot, Track
 from kf_estimator.models.layouts import Command
 
 _GO_ON = -1
-
-
-class Policy(Protocol):
-    state: Any
-    """Immutable, so that a checkpoint may share it."""
 
 
 class Checkpoint(NamedTuple):

@@ -11,6 +11,7 @@ from kf_estimator.core import rotations as rot
 from kf_estimator.core.rotations import Triple
 from kf_estimator.fusion.judging.plausibility import Observation
 from kf_estimator.fusion.policies.locating import Locator
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.problems import Finding, Problem
 from kf_estimator.fusion.systems.robot import RobotSystem
 from kf_estimator.fusion.tracking.testimony import Testimony
@@ -34,7 +35,9 @@ class Bearings(NamedTuple):
     """The velocity that has been taken for real travel."""
 
 
-class Orienter:
+class Orienter(Policy):
+    state: Bearings
+
     def __init__(self, track: Track, system: RobotSystem, locator: Locator) -> None:
         self.track, self.system, self._locator = track, system, locator
         self.state = Bearings()

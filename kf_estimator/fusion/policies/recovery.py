@@ -10,6 +10,7 @@ import numpy as np
 
 from kf_estimator.fusion.policies import anchoring, standing
 from kf_estimator.fusion.policies.locating import LEVELLING_SIGMA, Locator
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import FieldMemory
 from kf_estimator.fusion.settings import SECOND
@@ -61,7 +62,9 @@ class Doubts(NamedTuple):
     recovered_at: Mapping[int, int]
 
 
-class Recovery:
+class Recovery(Policy):
+    state: Doubts
+
     def __init__(self, track: Track, system: RobotSystem, locator: Locator) -> None:
         self.track, self.system, self._locator = track, system, locator
         self.state = Doubts({}, {})

@@ -20,6 +20,7 @@ from kf_estimator.fusion.judging.witnesses import Calibration
 from kf_estimator.fusion.policies import coasting
 from kf_estimator.fusion.policies.arbitrating import Arbiter
 from kf_estimator.fusion.policies.orienting import Orienter
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.problems import Finding
 from kf_estimator.fusion.rows import SAMPLE
 from kf_estimator.fusion.sensors.parts import Part
@@ -50,8 +51,10 @@ class Verdicts(NamedTuple):
     """The metres and radians to which one-sided misfits of rates have added up."""
 
 
-class Reviewer:
+class Reviewer(Policy):
     """Without an arbiter, as for a user's own model, each sensor is judged by itself."""
+
+    state: Verdicts
 
     def __init__(
         self, track: Track, arbiter: Arbiter | None = None, orienter: Orienter | None = None

@@ -16,6 +16,7 @@ from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
 from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion.policies import anchoring
+from kf_estimator.fusion.policies.policy import Policy
 from kf_estimator.fusion.problems import Problem
 from kf_estimator.fusion.rows import FieldMemory
 from kf_estimator.fusion.sensors.magnetometer import EARTH_STATES, IRON_STATES
@@ -39,11 +40,13 @@ class Sample(NamedTuple):
     attitude: Quaternion
 
 
-class Swinger:
+class Swinger(Policy):
+    state: Mapping[int, tuple[Sample, ...]]
+
     def __init__(self, track: Track, system: RobotSystem) -> None:
         self.track, self.system = track, system
         self._channels = [each for each in system.channels if each.kind is sensing.FIELD]
-        self.state: Mapping[int, tuple[Sample, ...]] = {}
+        self.state = {}
 
     def review(self) -> None:
         for channel in self._channels:

@@ -6,7 +6,7 @@ import functools
 import importlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from kf_estimator.core import Augmentation, MeasurementModel, ModelError, Vector
 from kf_estimator.core import rotations as rot
 from kf_estimator.core.arrays import Array
 from kf_estimator.fusion.problems import Problem, Unusable
-from kf_estimator.fusion.readings import Sample, header_of
+from kf_estimator.fusion.readings import RosMessage, Sample, header_of
 from kf_estimator.fusion.sensors.mounted import RobotSensor, placed
 from kf_estimator.fusion.sensors.parts import Content
 from kf_estimator.fusion.settings import suggest
@@ -46,7 +46,7 @@ class SensorKind:
     """How many numbers of each sample `expect` needs."""
 
     @staticmethod
-    def read(message: Any) -> Sample | None:
+    def read(message: RosMessage) -> Sample | None:
         """Return what a message says, or None if that is nothing."""
         raise NotImplementedError
 
@@ -90,7 +90,7 @@ class OwnSensor(RobotSensor):
             kind, selected, scales, inner_model=address, angles=self.kind.angles
         )
 
-    def sample(self, message: object) -> Sample:
+    def sample(self, message: RosMessage) -> Sample:
         """Return what the user's `read` makes of a message, with its header's stamp and frame."""
         try:
             sample = self.kind.read(message)

@@ -75,6 +75,8 @@ class RobotSystem(System):
             raise ConfigError("speed_scaled_noise", "the inertial model's noise is the IMU's")
 
         self.measured = {name for sensor in self.sensors.values() for name in sensor.measured}
+        self.has_speed = "vx" in self.measured
+        """Whether wheels, or the like, tell how fast the robot goes ahead."""
         if not self.robot.is_inertial:
             self.robot.felt = self.measured.intersection(fields.ACCELERATION)
         self.held = self._held_states()
@@ -166,7 +168,7 @@ class RobotSystem(System):
 
     def _can_fly(self) -> bool:
         """Beacons give a height only if there are three, and wheels need none."""
-        is_free = "vz" in self.measured or (self.robot.has("pz") and "vx" not in self.measured)
+        is_free = "vz" in self.measured or (self.robot.has("pz") and not self.has_speed)
         return is_free and len(self.surroundings.landmarks) >= 3 and "pz" not in self.given_pose
 
     def _can_tumble(self) -> bool:

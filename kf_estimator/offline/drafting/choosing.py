@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from kf_estimator.files import InputError
+from kf_estimator.fusion.readings import RangeReading
 from kf_estimator.fusion.settings import suggest
 from kf_estimator.messages import decoding, names
 from kf_estimator.models import fields
@@ -57,7 +58,8 @@ def sensor_type(
     if not topic.readings or not topic.rate:
         return "", "it has no stamps that advance"
     if topic.type == names.RANGE:
-        is_known = any(each.landmark.lstrip("/") in landmarks for each in topic.readings)
+        beacons = (each.landmark for each in topic.readings if isinstance(each, RangeReading))
+        is_known = any(name.lstrip("/") in landmarks for name in beacons)
         return ("range", "") if is_known else ("", "for ranges to beacons, give --landmarks")
     if topic.type == names.POINT:
         if topic.name.rpartition("/")[2] in landmarks:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -89,7 +88,7 @@ class Contest:
         self, draft: Draft, leader: tuple[Draft, Pass], scorer: Scorer, passes: Passes
     ) -> tuple[Draft, Pass, Pass]:
         """Give another model what was found of the sensors, and refine it if it comes close."""
-        sensors = draft.parameters["sensors"]
+        sensors = draft.sensors
         found = {
             key: value
             for key, value in flatten(leader[0].parameters).items()
@@ -124,7 +123,7 @@ class Contest:
         def chosen(knob: Knob) -> Knob | None:
             # The slip of odometry and other slow errors show only over the whole bag.
             is_slow = knob.kind in (Kind.BIAS_WALK, Kind.DRIFT_TIME)
-            if is_slow or (knob.kind is Kind.PROCESS_NOISE and has_odometry):
+            if is_slow or (knob.kind is Kind.PROCESS_NOISE and has_velocity):
                 return None
             if knob.is_delay or knob.kind is Kind.DRIFT:
                 return knob
@@ -135,7 +134,7 @@ class Contest:
             return dataclasses.replace(knob, bounds=(low, knob.bounds[1]))
 
         system = self._capture.system(settings := draft.settings())
-        has_odometry = any("vx" in channel.fields for channel in system.channels)
+        has_velocity = any("vx" in channel.fields for channel in system.channels)
         _, values, result = trial.fit_briefly(self._capture, settings, at, chosen, rounds, late)
         return draft.changed(values), result
 
@@ -170,14 +169,12 @@ class Contest:
 
 def _roughly_timed(draft: Draft, at: tuple[Scorer, Passes, Pass]) -> tuple[Draft, Pass]:
     """Try whether the sensors that place the robot are very late."""
-    (scorer, passes, result), sensors = at, draft.parameters["sensors"]
+    (scorer, passes, result), sensors = at, draft.settings().sensors
     if not scorer.longest_outage or len(sensors) == len(scorer.placing):
         return draft, result
-    if scorer.drifting and not any(
-        each["type"] in ("odometry", "twist") for each in sensors.values()
-    ):
+    if scorer.drifting and not any(each.type in ("odometry", "twist") for each in sensors.values()):
         return draft, result  # with no speed to go by, a drift passes for a delay
-    starts = {f"sensors.{n}.time_offset": sensors[n].get("time_offset", 0) for n in scorer.placing}
+    starts = {f"sensors.{n}.time_offset": sensors[n].time_offset for n in scorer.placing}
     best = draft, result
     for delay in _DELAYS:
         later = draft.changed({key: round(start - delay, 3) for key, start in starts.items()})
@@ -188,8 +185,8 @@ def _roughly_timed(draft: Draft, at: tuple[Scorer, Passes, Pass]) -> tuple[Draft
     return best
 
 
-def _rung(knobs: Sequence[Knob], scorer: Scorer, process: float, noise: float) -> dict[str, Any]:
-    values: dict[str, Any] = {}
+def _rung(knobs: Sequence[Knob], scorer: Scorer, process: float, noise: float) -> dict[str, float]:
+    values: dict[str, float] = {}
     for knob in knobs:
         is_placing = knob.sensor in scorer.placing and knob.kind in (Kind.NOISE, Kind.DRIFT)
         factor = process if knob.kind is Kind.PROCESS_NOISE else noise if is_placing else 1.0

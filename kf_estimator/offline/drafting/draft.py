@@ -9,13 +9,12 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from kf_estimator.config.comments import DRAFTED
 from kf_estimator.config.loading import make_settings
-from kf_estimator.config.schema import flatten, nest, overridden
+from kf_estimator.config.schema import Tree, branch, flatten, nest, overridden
 from kf_estimator.config.writing import block_text, comment, rounded
 from kf_estimator.files import InputError
 from kf_estimator.fusion.frames import SAME, FrameTree, Transform, to_euler
@@ -43,7 +42,7 @@ _PLACING = ("gnss", "position", "range", "landmark")
 
 @dataclass
 class Draft:
-    parameters: dict[str, Any] = field(default_factory=dict)
+    parameters: Tree = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     """By dotted key."""
     of_values: dict[str, str] = field(default_factory=dict)
@@ -53,7 +52,11 @@ class Draft:
     is_favourite: bool = False
     """Whether its model is likelier to win than a simpler one, and so is to be tried first."""
 
-    def set(self, key: str, value: Any, reason: str = "") -> None:
+    @property
+    def sensors(self) -> Tree:
+        return branch(self.parameters, "sensors")
+
+    def set(self, key: str, value: object, reason: str = "") -> None:
         self.parameters[key] = value
         self.explain(key, reason)
 
@@ -62,7 +65,7 @@ class Draft:
         if reason:
             reasons[key] = f"{reasons.get(key, '')} {reason}".strip()
 
-    def changed(self, changes: Mapping[str, Any]) -> Draft:
+    def changed(self, changes: Mapping[str, object]) -> Draft:
         """Return a copy with other values for some dotted keys; None removes one."""
         twin, values = copy.deepcopy(self), overridden(flatten(self.parameters), changes)
         tree = nest({key: value for key, value in values.items() if value is not None})
@@ -174,7 +177,7 @@ class Drafter:
             entry.set(mount=[round(value, 6) + 0.0 for value in values])
         else:
             return mount
-        return Transform.from_xyz_rpy(entry.keys["mount"])
+        return Transform.from_xyz_rpy(entry.listed("mount", float))
 
     def _signs_of_height(self) -> Iterator[str]:
         for name, topic in self._topics.items():
@@ -315,8 +318,8 @@ class Drafter:
 
     def _sensors(
         self, robot: Robot, entries: Mapping[str, Entry], mounts: Mapping[str, Transform]
-    ) -> dict[str, Any]:
-        sensors: dict[str, Any] = {}
+    ) -> Tree:
+        sensors: Tree = {}
         sighted, labels = self._of_type("landmark"), self._labels()
         for name in sorted(
             self._topics, key=lambda name: (name != self._driver, self._types[name] != "odometry")

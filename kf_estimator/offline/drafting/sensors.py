@@ -6,11 +6,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from kf_estimator.config.schema import flatten, nest
+from kf_estimator.config.schema import Scalar, Tree, branch, flatten, nest, scalar
 from kf_estimator.config.writing import rounded
 from kf_estimator.fusion.frames import Transform
 from kf_estimator.fusion.sensors.base import USUAL_TAIL
@@ -70,7 +70,7 @@ class Option(NamedTuple):
 
     what: str
     """As in "With ..., a trial ..."."""
-    changes: Mapping[str, Any]
+    changes: Mapping[str, object]
     """None removes a key."""
     key: str = ""
     """The one whose comment tells of it."""
@@ -78,22 +78,27 @@ class Option(NamedTuple):
 
 @dataclass
 class Entry:
-    keys: dict[str, Any] = field(default_factory=dict)
+    keys: Tree = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
     of_values: list[str] = field(default_factory=list)
     """The reasons for what `tune` may change."""
     options: list[Option] = field(default_factory=list)
     """With keys that are relative to the sensor; the empty one is the sensor itself."""
 
-    def set(self, reason: str = "", **keys: Any) -> None:
+    def set(self, reason: str = "", **keys: object) -> None:
         self.keys.update(keys)
         self.reasons += [reason] if reason else []
 
+    def listed(self, key: str, kind: type[Scalar]) -> list[Scalar]:
+        items = self.keys.get(key, [])
+        assert isinstance(items, list | tuple)
+        return [scalar(kind, item, key) for item in items]
+
     def estimate(self, reason: str, *states: str) -> None:
-        self.set(reason, estimate=[*self.keys.get("estimate", []), *states])
+        self.set(reason, estimate=[*self.listed("estimate", str), *states])
 
     def offer_states(self, what: str, *states: str) -> None:
-        self.options.append(Option(what, {"estimate": [*self.keys.get("estimate", []), *states]}))
+        self.options.append(Option(what, {"estimate": [*self.listed("estimate", str), *states]}))
 
     def start_noise(self, signals: Mapping[str, Signal], **least: tuple[float, str]) -> None:
         """Keep a stated covariance that the data bear out; otherwise give what they show.
@@ -110,7 +115,7 @@ class Entry:
                 least.get(name, (0.0, "")),
             )
             if not observed / 3 < signal.stated < 10 * observed:
-                self.keys.setdefault("noise", {})[name] = rounded(observed, 2)
+                branch(self.keys, "noise")[name] = rounded(observed, 2)
                 by_source[source].append(name)
         for source, names in by_source.items():
             self.of_values.append(f"The noise of {', '.join(names)} starts from {source}.")
@@ -188,7 +193,7 @@ def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
         entry.estimate("Other sensors can show its scale.", "vx_scale")
     if "vyaw" in live and (robot.is_placed or robot.gyro):
         entry.estimate("", "vyaw_scale", *["vyaw_bias"] * (not robot.gyro))
-    scales = [state for state in entry.keys.get("estimate", []) if state.endswith("_scale")]
+    scales = [state for state in entry.listed("estimate", str) if state.endswith("_scale")]
     if robot.wander > _POOR_FIX and scales:
         priors = {
             state: {"sigma": 0.02} for state in scales if state == "vx_scale" or not robot.gyro
@@ -201,11 +206,11 @@ def _twist(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> 
         entry.set(reason, calibration={"vx_scale": {"sigma": 0.02}})
     if robot.has_bearings and "vx" in live and "vy" not in live:
         entry.keys["fields"] = ["vx", "vy", *live[1:]]
-        entry.keys["noise"] = {**entry.keys.get("noise", {}), "vy": 0.02}
+        branch(entry.keys, "noise")["vy"] = 0.02
         entry.estimate("Bearings show if it travels askew.", "slip")
     is_alone = robot.model != "planar" and not (robot.has_height or robot.is_placed)
     if is_alone and topic.live(["pz"]) and "vz" not in live:
-        entry.set("Its pz is the only height.", fields=["pz", *entry.keys["fields"]])
+        entry.set("Its pz is the only height.", fields=["pz", *entry.listed("fields", str)])
 
 
 def _doubt_of_turn_rate(wheels: TopicSurvey, imu: TopicSurvey, gyro: Signal) -> str:
@@ -288,10 +293,10 @@ def _yaw(
             f"Its yaw is its gyro's integral, to {math.degrees(apart):.1g}°, and is left out."
         )
         return
-    states = list(entry.keys.get("estimate", []))
+    states = entry.listed("estimate", str)
     if "bias" in states:
         states[states.index("bias")] = "vyaw_bias"
-    keys: dict[str, Any] = {
+    keys: Tree = {
         "fields": ["yaw", *fused],
         **({} if yaw.stated else {"noise.yaw": 0.02}),
     }
@@ -375,7 +380,7 @@ def _landmark(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) 
 def _pressure(entry: Entry, topic: TopicSurvey, robot: Robot, mount: Transform) -> None:
     pressure = topic.signals["pressure"]
     if not pressure.stated:
-        jitter = pressure.noise / motion.PASCALS_PER_METRE[entry.keys["type"]]
+        jitter = pressure.noise / motion.PASCALS_PER_METRE[str(entry.keys["type"])]
         entry.set(noise=rounded(max(jitter, 0.01), 2))
         entry.of_values.append("Its noise starts from its jitter.")
 

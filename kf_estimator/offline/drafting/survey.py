@@ -5,9 +5,8 @@ from __future__ import annotations
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -77,7 +76,7 @@ class Signal:
 class TopicSurvey:
     name: str
     type: str
-    readings: list[Any] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)
     lags: list[int] = field(default_factory=list)
     """Time of recording less stamp."""
     malformed: int = 0
@@ -92,7 +91,7 @@ class TopicSurvey:
     def lag(self) -> float:
         return float(np.median(self.lags)) / SECOND
 
-    def _commonest(self, pick: Callable[[Any], str]) -> str:
+    def _commonest(self, pick: Callable[[Reading], str]) -> str:
         return Counter(map(pick, self.readings[:500])).most_common(1)[0][0].lstrip("/")
 
     @property
@@ -137,7 +136,9 @@ def _angles(q: rot.Quaternion) -> rot.Triple:
     return to_euler(q) if 0.5 < math.hypot(*q) < 2 else (math.nan,) * 3
 
 
-def _parts(reading: Reading, datum: Datum | None) -> list[tuple[tuple[str, ...], Any, Covariance]]:
+def _parts(
+    reading: Reading, datum: Datum | None
+) -> list[tuple[tuple[str, ...], Sequence[float], Covariance]]:
     match reading:
         case readings.OdometryReading():
             return _parts(reading.pose, datum) + _parts(reading.twist, datum)
@@ -169,7 +170,9 @@ def _parts(reading: Reading, datum: Datum | None) -> list[tuple[tuple[str, ...],
                 ),
                 (fields.ACCELERATION, reading.acceleration, reading.acceleration_covariance),
             ]
-            return [part for part in parts if not is_absent(*part[1:])]
+            return [
+                (axes, v, stated) for axes, v, stated in parts if v and not is_absent(v, stated)
+            ]
     return []
 
 

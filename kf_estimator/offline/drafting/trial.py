@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def fit_briefly(
     chosen: Callable[[Knob], Knob | None],
     rounds: int = _ROUNDS,
     roughly_timed: Sequence[str] = (),
-) -> tuple[Turned, dict[str, Any], Pass]:
+) -> tuple[Turned, dict[str, float], Pass]:
     """Return the large turns that withheld readings bear out, their keys, and the new pass."""
     (scorer, passes, first), system = trial, capture.system(settings)
     found = find_knobs(system, scorer, first, unseen.assumption([capture], system))
@@ -43,17 +42,14 @@ def fit_briefly(
     least = [_NOTABLE_DELAY if knob.is_delay else math.log(_NOTABLE_FACTOR) for knob in knobs]
     acceptance = Acceptance(system, knobs, scorer, passes, first)
     best = acceptance.of([turns * (np.abs(turns) >= least)])
-    for k, knob in enumerate(knobs):
-        if knob.sensor in roughly_timed and knob.is_delay:
-            best = acceptance.at_vertex(best, k, is_found=True)
-    turns, result, _ = best
+    turns, result, _ = acceptance.retimed(best, roughly_timed)
     turned = [(knob, turn) for knob, turn in zip(knobs, turns.tolist(), strict=True) if turn]
     return turned, values_of(system, knobs, turns), result
 
 
 def try_out(
     capture: Capture, settings: Settings, progress: Progress
-) -> tuple[Turned, dict[str, Any]]:
+) -> tuple[Turned, dict[str, float]]:
     """Fit only the delays, and the size of the error of the sensors that place the robot."""
     scorer = Scorer([capture], settings, TRIED_READINGS)
 
@@ -72,9 +68,10 @@ def delay_in_words(move: float) -> str:
 
 
 def notable(
-    turned: Sequence[tuple[Knob, float]], values: Mapping[str, Any], settings: Settings
+    turned: Sequence[tuple[Knob, float]], changes: Mapping[str, object], settings: Settings
 ) -> Iterator[tuple[str, str, dict[str, float]]]:
     """Yield each large finding's sensor, its wording, and the values that mend it."""
+    values = {key: value for key, value in changes.items() if isinstance(value, float)}
     # A fit that ends on its bound has measured nothing, nor have the delays relative to it.
     free = [(knob, turn) for knob, turn in turned if knob.bounds[0] < turn / 0.98 < knob.bounds[1]]
     has_delays = all(each in free for each in turned if each[0].is_delay)

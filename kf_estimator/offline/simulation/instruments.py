@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
 from kf_estimator.core.arrays import Array, Indices
+from kf_estimator.core.rotations import Quaternion, Triple
 from kf_estimator.fusion import readings
 from kf_estimator.fusion.readings import ABSENT
 from kf_estimator.models.robot import STANDARD_GRAVITY
@@ -24,8 +24,12 @@ def _stated(*sigmas: float) -> tuple[float, ...]:
     return tuple(np.diag(np.square(sigmas)).ravel().tolist())
 
 
-def _rows(values: Array) -> list[Any]:
-    return list(map(tuple, values.tolist()))
+def _triples(values: Array) -> list[Triple]:
+    return [(x, y, z) for x, y, z in values.tolist()]
+
+
+def _quaternions(turns: Rotation) -> list[Quaternion]:
+    return [(x, y, z, w) for x, y, z, w in turns.as_quat().tolist()]
 
 
 class Instruments:
@@ -34,9 +38,9 @@ class Instruments:
     def __init__(self, course: Course, generator: np.random.Generator) -> None:
         self.course, self._noisy = course, generator.normal
 
-    def _turned(self, places: Indices, noise: float) -> list[Any]:
+    def _turned(self, places: Indices, noise: float) -> list[Quaternion]:
         errors = Rotation.from_rotvec(self._noisy(0, noise, (len(places), 3)))
-        return _rows((errors * self.course.attitudes[places]).as_quat())
+        return _quaternions(errors * self.course.attitudes[places])
 
     def imu(
         self,
@@ -57,8 +61,8 @@ class Instruments:
             STANDARD_GRAVITY,
         ]
         forces = course.attitudes[(places + before) // 2].inv().apply(felt)
-        rates = _rows(self._noisy(turns / dt + gyro_bias, noise[0]))
-        forces = _rows(self._noisy(forces + force_bias, noise[1]))
+        rates = _triples(self._noisy(turns / dt + gyro_bias, noise[0]))
+        forces = _triples(self._noisy(forces + force_bias, noise[1]))
         stated = [_stated(*[each] * 3) for each in (*noise, attitude_noise or 0.0)]
         attitudes = self._turned(places, attitude_noise or 0.0)
         if attitude_noise is None:
@@ -76,7 +80,7 @@ class Instruments:
         """In tesla, at a middle latitude of the north."""
         places, stamps = self.course.samples(rate)
         earth = 2e-5 * np.sin(declination), 2e-5 * np.cos(declination), -4.4e-5
-        felt = _rows(
+        felt = _triples(
             self._noisy(self.course.attitudes[places].inv().apply(earth) + hard_iron, noise)
         )
         stated = _stated(noise, noise, noise)
@@ -94,11 +98,9 @@ class Instruments:
         self, rate: float = 10, noise: float = 0.02, growth: float = 0.0
     ) -> list[readings.TwistReading]:
         places, stamps = self.course.samples(rate)
-        twists, stated = _rows(self._twists(places, noise, growth)), _stated(*[noise] * 6)
-        return [
-            readings.TwistReading(t, v[:3], v[3:], stated)
-            for t, v in zip(stamps, twists, strict=True)
-        ]
+        twists, stated = self._twists(places, noise, growth), _stated(*[noise] * 6)
+        found = zip(stamps, _triples(twists[:, :3]), _triples(twists[:, 3:]), strict=True)
+        return [readings.TwistReading(*each, stated) for each in found]
 
     def wheels(
         self, rate: float = 20, noise: float = 0.01, scale: float = 1.0, growth: float = 0.0
@@ -117,19 +119,20 @@ class Instruments:
         yaw = cumulative_trapezoid(twists[:, 5], times, initial=0)
         turns = Rotation.from_rotvec(np.outer(yaw, [0, 0, 1]))
         track = cumulative_trapezoid(turns.apply(twists[:, :3]), times, axis=0, initial=0)
-        made = zip(stamps, _rows(track), _rows(turns.as_quat()), _rows(twists), strict=True)
+        motions = _triples(twists[:, :3]), _triples(twists[:, 3:])
+        made = zip(stamps, _triples(track), _quaternions(turns), *motions, strict=True)
         return [
             readings.OdometryReading(
                 stamp,
                 readings.PoseReading(stamp, position, attitude, None, "odom", "base_link"),
-                readings.TwistReading(stamp, twist[:3], twist[3:], stated, "base_link"),
+                readings.TwistReading(stamp, linear, angular, stated, "base_link"),
             )
-            for stamp, position, attitude, twist in made
+            for stamp, position, attitude, linear, angular in made
         ]
 
     def positions(self, rate: float = 5, noise: float = 0.05) -> list[readings.PointReading]:
         places, stamps = self.course.samples(rate)
-        points = _rows(self._noisy(self.course.positions[places], noise))
+        points = _triples(self._noisy(self.course.positions[places], noise))
         stated = _stated(noise, noise, noise)
         return [readings.PointReading(*each, stated) for each in zip(stamps, points, strict=True)]
 
@@ -141,7 +144,9 @@ class Instruments:
 
     def ground_velocity(self, rate: float = 5, noise: float = 0.05) -> list[readings.TwistReading]:
         places, stamps = self.course.samples(rate)
-        found = zip(stamps, _rows(self._noisy(self.course.velocities[places], noise)), strict=True)
+        found = zip(
+            stamps, _triples(self._noisy(self.course.velocities[places], noise)), strict=True
+        )
         return [readings.TwistReading(*each, (0.0,) * 3, _stated(*[noise] * 6)) for each in found]
 
     def poses(self, rate: float = 2, noise: float = 0.05) -> list[readings.PoseReading]:
@@ -180,7 +185,7 @@ class Instruments:
     ) -> list[readings.PointReading]:
         places, stamps, names, offsets = self._offsets(rate, landmarks)
         sigmas = np.hypot(noise, growth * np.linalg.norm(offsets, axis=1, keepdims=True))
-        seen = _rows(self._noisy(self.course.attitudes[places].inv().apply(offsets), sigmas))
+        seen = _triples(self._noisy(self.course.attitudes[places].inv().apply(offsets), sigmas))
         found = zip(stamps, seen, names, strict=True)
         return [readings.PointReading(t, point, landmark=name) for t, point, name in found]
 

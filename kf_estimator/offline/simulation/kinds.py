@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -35,7 +35,7 @@ class Robot(NamedTuple):
     course: Course
     readings: Mapping[str, Sequence[Reading]]
     """By sensor."""
-    parameters: dict[str, Any]
+    parameters: dict[str, object]
 
 
 def _wandering(

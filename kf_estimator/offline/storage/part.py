@@ -8,7 +8,8 @@ import struct
 import sys
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from types import ModuleType
+from typing import IO, NamedTuple
 
 Message = tuple[str, int, bytes]
 """Topic, time of recording, and the serialized message."""
@@ -61,7 +62,7 @@ def is_latched(offered_qos: str) -> bool:
     return bool(_LATCHED.search(offered_qos))
 
 
-def zstd() -> Any:
+def zstd() -> ModuleType:
     if sys.version_info >= (3, 14):
         from compression import zstd
     else:

@@ -9,7 +9,7 @@ import struct
 from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from kf_estimator.messages.names import full_type
 from kf_estimator.offline.storage.part import (
@@ -32,7 +32,7 @@ class Ros1Part(Part):
         from rosbags import rosbag1  # slow to import
 
         super().__init__(path, warn)
-        self._reader: Any = None
+        self._reader: rosbag1.Reader | None = None
         try:
             self._reader = stack.enter_context(rosbag1.Reader(path))
         except Exception as error:  # damaged files raise anything
@@ -42,7 +42,7 @@ class Ros1Part(Part):
             self._warn_of_lost_index(error)
             return
         for each in self._reader.connections:
-            latched = bool(each.ext.latching)
+            latched = bool(getattr(each.ext, "latching", False))
             list_topic(
                 self.topics,
                 each.topic,

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Acceptance:
     passes: Passes
     before: Pass
 
-    def run(self, values: Mapping[str, Any]) -> Pass:
+    def run(self, values: Mapping[str, object]) -> Pass:
         return self.passes([with_changes(self.system.config, values)])[0]
 
     def _tried(self, turns: Array) -> tuple[Accepted, bool]:
@@ -69,14 +69,18 @@ class Acceptance:
                 best = plain
         return best
 
-    def retimed(self, best: Accepted) -> Accepted:
-        """Set each delay by passes over all readings, since a fit sees only a part of them."""
-        for k in (k for k, knob in enumerate(self.knobs) if knob.is_delay):
-            is_found = bool(best.turns[k]) or any(self.knobs[k].starts.values())
-            best = self.at_vertex(best, k, is_found=is_found)
+    def retimed(self, best: Accepted, only_found: Collection[str] | None = None) -> Accepted:
+        """Set each delay by passes over all readings, since a fit sees only a part of them.
+
+        Or only those of some sensors, whose delay has been found roughly.
+        """
+        for k, knob in enumerate(self.knobs):
+            if knob.is_delay and (only_found is None or knob.sensor in only_found):
+                is_found = bool(only_found or best.turns[k] or any(knob.starts.values()))
+                best = self._at_vertex(best, k, is_found=is_found)
         return best
 
-    def at_vertex(self, best: Accepted, k: int, *, is_found: bool) -> Accepted:
+    def _at_vertex(self, best: Accepted, k: int, *, is_found: bool) -> Accepted:
         """Move a delay to the vertex of a parabola through three passes, if that is better.
 
         To find a delay takes evidence; one that has been found is only made more exact.
@@ -123,7 +127,7 @@ def _retreats(knobs: Sequence[Knob], turns: Array) -> Iterator[Array]:
             yield less
 
 
-def values_of(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, Any]:
+def values_of(system: System, knobs: Sequence[Knob], turns: Array) -> dict[str, float]:
     """Return the keys to write for these turns."""
     turned = changes(knobs, turns).items()
     values = {key: rounded(value) for key, value in turned if not key.endswith("time_offset")}

@@ -42,7 +42,7 @@ def placing_sensors(system: System) -> list[str]:
 
 
 def longest_outage(system: System, duration: float) -> float:
-    has_speed = isinstance(system, RobotSystem) and "vx" in system.measured
+    has_speed = isinstance(system, RobotSystem) and system.has_speed
     return min(HORIZONS[-1] if has_speed else _LONGEST_WITHOUT_SPEED, duration / _FEWEST_LONG)
 
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from kf_estimator.config.schema import with_changes
+from kf_estimator.config.schema import Tree, scalar, with_changes
 from kf_estimator.config.writing import rounded
 from kf_estimator.fusion.settings import Settings
 from kf_estimator.offline.capture import Capture
@@ -38,7 +37,7 @@ _WORTH_A_CHANGE = 1.5  # in log-likelihood
 class Tuning:
     before: Pass
     after: Pass
-    values: dict[str, Any] = field(default_factory=dict)
+    values: Tree = field(default_factory=dict)
     """By dotted key; empty if nothing beat the input."""
     verdict: Verdict | None = None
     longest_outage: float = 0.0
@@ -84,7 +83,7 @@ def tune(
         trial = Acceptance(system, knobs, judge, passes, before)
         turns, after, verdict = trial.retimed(trial.of(fits))
         values = values_of(system, knobs, turns)
-        tuning = Tuning(before, after, values, verdict, judge.longest_outage)
+        tuning = Tuning(before, after, {**values}, verdict, judge.longest_outage)
         _make_honest(tuning, trial, assumed)
         if learnt := calibration.learnt_values(system, tuning.after):
             result = trial.run(tuning.values | learnt)
@@ -103,8 +102,8 @@ def tune(
     return tuning
 
 
-def _soft_iron(captures: Sequence[Capture], settings: Settings) -> tuple[dict[str, Any], list[str]]:
-    values, remarks = {}, []
+def _soft_iron(captures: Sequence[Capture], settings: Settings) -> tuple[Tree, list[str]]:
+    values, remarks = Tree(), []
     for name, matrix, words in fit_soft_iron(captures, settings):
         old = np.reshape(settings.sensors[name].soft_iron or np.eye(3), (3, 3))
         if matrix and np.linalg.cond(np.reshape(matrix, (3, 3)) @ np.linalg.pinv(old)) < _UNEVEN:
@@ -118,7 +117,7 @@ def _soft_iron(captures: Sequence[Capture], settings: Settings) -> tuple[dict[st
 def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption | None) -> None:
     """Widen what the fit leaves too narrow. That need not gain, and must do no harm."""
 
-    def takes(more: dict[str, Any]) -> bool:
+    def takes(more: Tree) -> bool:
         if not more:
             return False
         result = trial.run(tuning.values | more)
@@ -127,9 +126,9 @@ def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption |
         tuning.values, tuning.after = tuning.values | more, result
         return True
 
-    def times(factors: Mapping[str, float]) -> dict[str, Any]:
+    def times(factors: Mapping[str, float]) -> Tree:
         return {
-            key: rounded(factors[knob.label] * tuning.values.get(key, start))
+            key: rounded(factors[knob.label] * scalar(float, tuning.values.get(key, start), key))
             for knob in trial.knobs
             for key, start in knob.starts.items()
             if factors.get(knob.label, 1.0) > 1
@@ -143,7 +142,9 @@ def _make_honest(tuning: Tuning, trial: Acceptance, assumed: unseen.Assumption |
         if not is_in_full:  # the estimate pays for it
             widened = {label: math.sqrt(factor) for label, factor in widened.items()}
         tuning.widened = widened if takes(times(widened)) else {}
-    inflation = honesty.inflation(trial.judge, tuning.after, was_widened=is_in_full)
+    inflation = honesty.inflation(
+        trial.judge, tuning.after, was_widened=is_in_full and bool(tuning.widened)
+    )
     noises = [knob for knob in trial.knobs if knob.is_sigma and knob.kind is not Kind.BIAS_WALK]
     # Beside a drift, the scatter of the rates is no part of what is missing.
     raised = [knob.label for knob in noises if not (knob.is_of_rates and trial.judge.drifting)]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,9 +73,9 @@ def _noises(result: Pass, sensor: str) -> dict[str, float]:
 
 def lasting_drifts(
     assumed: Assumption, system: System, before: Pass, after: Pass
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Return keys that keep, as a very slow drift, the error that a fit took from the noise."""
-    sensor, values = system.sensors[assumed.sensor], dict[str, Any]()
+    sensor, values = system.sensors[assumed.sensor], dict[str, object]()
     old, new = _noises(before, sensor.name), _noises(after, sensor.name)
     states = []
     for name, sigma in assumed.sigmas.items():
