@@ -142,7 +142,7 @@ def test_too_many_sensors_or_states_are_refused(tmp_path):
 
 
 @given(
-    st.text(st.characters(exclude_categories=["Cs"]))
+    st.text()
     | st.sampled_from(["y", "1e3", "null", "a: b", "#", "*x"])
     | st.floats(allow_nan=False, allow_infinity=False)
 )
