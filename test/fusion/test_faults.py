@@ -299,3 +299,29 @@ def test_a_left_turn_is_a_left_turn_to_a_differential_imu_that_is_upside_down():
     assert feed(estimator(sensors={"imu": sensor}), "imu", readings).yaw == pytest.approx(
         1, abs=0.01
     )
+
+
+def _named(changes, fault="duplicate", victim=""):
+    """Return the sensors that have a finding, after four seconds of a fault."""
+    arrivals = [
+        (arrival, sensor, each)
+        for arrival, sensor, reading in ARRIVALS
+        for each in (
+            FAULTS[fault](reading) if sensor == victim and at(11) <= arrival < at(15) else [reading]
+        )
+    ]
+    ours = simulated_estimator(changes)
+    follow(ours, arrivals, 2)
+    return {name for name in ours.settings.sensors if findings(ours, name)}
+
+
+@pytest.mark.parametrize("model", ["planar", "inertial"])
+@pytest.mark.parametrize("victim", ["wheels", "gyro", "gps"])
+@pytest.mark.parametrize("fault", ["value nan", "value 1e+308", "one NaN", "silence"])
+def test_a_sensor_that_gives_no_numbers_has_no_other_one_blamed(model, victim, fault):
+    changes = {"model": model, "process_noise": None, **CHANGES[model]}
+    assert _named(changes, fault, victim) <= {victim}
+
+
+def test_a_pose_summed_by_eulers_rule_does_not_contradict_its_twist():
+    assert _named({"sensors.wheels.fields": ["vx", "vy", "vyaw"]}) == set()

@@ -88,10 +88,10 @@ class Reviewer(Policy):
         seen += self._orienter.review() if self._orienter else []
         if track.now.is_seeking:
             excused_until = now + _SETTLING
-        misfits = [] if now < excused_until else list(plausibility.misfits(track))
-        if now < excused_until:
+        if now < excused_until or self._is_blind():
             Fit.column(track.fits, "count")[:] = 0.0
-        else:
+        misfits = list(plausibility.misfits(track))
+        if now >= excused_until:
             explained = {each.sensor for each in seen}
             seen += [each for each in plausibility.silences(track) if each.sensor not in explained]
             seen += plausibility.implausible(track, calibration)
@@ -102,6 +102,12 @@ class Reviewer(Policy):
         for name, variance in (each for each in doubted if each[1]):
             doubts[name] = max(doubts.get(name, 0.0), variance)
         self.state = Verdicts(with_observations(charges, seen, now), doubts, excused_until, astray)
+
+    def _is_blind(self) -> bool:
+        """Without its IMU the inertial model cannot predict, and sound sensors do not fit it."""
+        system = self.track.system
+        is_inertial = isinstance(system, RobotSystem) and system.robot.is_inertial
+        return is_inertial and self.track.heard(system.input_sensor).is_stale
 
     def _astray(self, misfits: list[Misfit]) -> tuple[float, float]:
         """Add what dead reckoning may have lost in this second, until a sensor makes it good."""

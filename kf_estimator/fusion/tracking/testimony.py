@@ -91,7 +91,8 @@ def _add_rates(numbers: Vector, rates: Vector, dt: float) -> None:
 @inner
 def _add_pose(
     numbers: Vector, place: Triple, attitude: Quaternion, row: Row, axes: Quaternion, dt: float
-) -> None:
+) -> float:
+    """Return how far sideways the step would end if the whole turn came before it, or after."""
     said = Testimony(numbers)
     back = rot.inverse(said.attitude)
     turn = rot.log(rot.compose(back, attitude))
@@ -104,6 +105,7 @@ def _add_pose(
     said.position, said.attitude = place, attitude
     for k in range(6 * (dt > 0.0)):
         numbers[_SUMS + k] += steps[k] if abs(steps[k]) < 1e8 else 0.0
+    return abs(shift[0] * turn[2]) / 2 if dt > 0.0 and abs(shift[0]) < 1e8 else 0.0
 
 
 @inner
@@ -145,6 +147,9 @@ def testify(track: NativeTrack, part: NativePart) -> int:
     now, row, kind = Now(track.now), Row(track.row), part.scrutiny.witness
     numbers, given = track.testimonies[2 * row.part], track.row[ROW_HEAD + part.stated :]
     values, arguments = scratch(6), given[part.values :]
+    for k in part.used:
+        if not abs(given[k]) < part.limit:  # which says nothing, and must not pass for zero
+            return 0
     for k in range(min(part.values, 6)):
         values[k] = given[k] if abs(given[k]) < part.limit else 0.0
     first, second = rot.triple_at(values, 0), rot.triple_at(values, 3)
@@ -169,7 +174,9 @@ def testify(track: NativeTrack, part: NativePart) -> int:
         numbers, (x, y, z, w) = track.testimonies[2 * row.part + 1], rot.quaternion_at(arguments, 4)
         if 0.9 < x * x + y * y + z * z + w * w < 1.1:
             dt = _interval(Testimony(numbers), row.stamp, int(dt * SECOND) + 1)
-            _add_pose(numbers, rot.triple_at(arguments, 1), (x, y, z, w), row, row.second, dt)
+            place = rot.triple_at(arguments, 1)
+            # Many drivers sum their pose by Euler's rule.
+            numbers[_SLACK + 1] += _add_pose(numbers, place, (x, y, z, w), row, row.second, dt)
     return 0
 
 
