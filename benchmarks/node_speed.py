@@ -133,7 +133,10 @@ def measure(command, imu_rate, *, clock=False, busy_tf=False, environment=None, 
 
     arrivals = {}
     for data, info in iter(take, None):
-        count = round((decoding.odometry(data).twist.linear[0] - 1) * 1000)
+        shown = (decoding.odometry(data).twist.linear[0] - 1) * 1000
+        count = round(shown)
+        is_timed = info["received_timestamp"] > begun[0] * SECOND
+        assert abs(shown - count) < 0.25 or not is_timed, f"{shown} names no one input"
         newest = np.searchsorted(sent, info["received_timestamp"]) - 1
         arrivals.setdefault(newest - (newest - count) % SPEEDS, info["received_timestamp"])
     delays = [
@@ -160,6 +163,7 @@ def measure(command, imu_rate, *, clock=False, busy_tf=False, environment=None, 
 def ours(folder, rate, *, clock=False, busy_tf=False, parameters=None, **options):
     path = Path(folder, "parameters.yaml")
     fixed = {"model": "rigid_body", "frequency": 50.0, "use_sim_time": clock, "sensors": SENSORS}
+    fixed["process_noise"] = {"vx": 30.0}  # or the counting passes for an acceleration, and blurs
     path.write_text(block_text("/**", {**fixed, **(parameters or {})}))
     node = [sys.executable, "-m", "kf_estimator.ros.main", "estimator_node"]
     command = [*node, "--ros-args", "--params-file", path]

@@ -61,7 +61,7 @@ class EstimatorNode(LifecycleNodeMixin, ConfiguredNode):
 
     def _announce_compiling(self) -> None:
         self.get_logger().info(
-            f"compiling the filter, for up to half a minute; `{command_line('compile')}` does it"
+            f"compiling the filter, for up to a minute; `{command_line('compile')}` does it"
             " ahead"
         )
 
