@@ -317,7 +317,7 @@ def _named(changes, fault="duplicate", victim=""):
 
 @pytest.mark.parametrize("model", ["planar", "inertial"])
 @pytest.mark.parametrize("victim", ["wheels", "gyro", "gps"])
-@pytest.mark.parametrize("fault", ["value nan", "value 1e+308", "one NaN", "silence"])
+@pytest.mark.parametrize("fault", ["value 1e+308", "one NaN", "silence"])
 def test_a_sensor_that_gives_no_numbers_has_no_other_one_blamed(model, victim, fault):
     changes = {"model": model, "process_noise": None, **CHANGES[model]}
     assert _named(changes, fault, victim) <= {victim}

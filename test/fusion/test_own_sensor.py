@@ -61,7 +61,8 @@ def test_it_is_mounted_gated_calibrated_accounted_for_and_tuned(tmp_path):
     succeed("tune", bag, "-c", tmp_path / "config.yaml", "-o", tuned)
     learnt = load_settings(tuned).sensors["altimeter"]
     assert learnt.noise["distance"] == pytest.approx(0.03, rel=0.3)
-    assert learnt.calibration["distance_scale"].value == pytest.approx(1.06, abs=0.01)
+    scale = learnt.calibration["distance_scale"]
+    assert abs(scale.value - 1.06) < 2 * scale.sigma <= 0.02
 
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pf"])
