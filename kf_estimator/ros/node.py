@@ -61,8 +61,7 @@ class EstimatorNode(LifecycleNodeMixin, ConfiguredNode):
 
     def _announce_compiling(self) -> None:
         self.get_logger().info(
-            f"compiling the filter, for up to a minute; `{command_line('compile')}` does it"
-            " ahead"
+            f"compiling the filter, for up to a minute; `{command_line('compile')}` does it ahead"
         )
 
     def _make_pipeline(self) -> Pipeline:
