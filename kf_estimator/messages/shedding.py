@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -9,6 +10,7 @@ Item = TypeVar("Item")
 _BUSY_SHARE = 0.7
 # On a core that is shared, a long cycle would else be followed by a still longer one.
 _LONGEST_CYCLE = 0.2  # seconds
+_CYCLES_REMEMBERED = 6
 
 
 def thinned(batches: list[list[Item]], allowance: int) -> list[list[Item]]:
@@ -30,17 +32,21 @@ def thinned(batches: list[list[Item]], allowance: int) -> list[list[Item]]:
 
 
 class Budget:
-    """Learns what a message costs, and so how many fit in the time that has passed."""
+    """Learns what a message costs, and so how many fit in the time that has passed.
+
+    The dearest of the recent cycles does not count, since one stall is no overload.
+    """
 
     def __init__(self) -> None:
-        self._seconds = self._messages = 0.0
+        self._cycles: deque[tuple[float, int]] = deque(maxlen=_CYCLES_REMEMBERED)
 
     def spend(self, seconds: float, messages: int) -> None:
         if messages:
-            self._seconds += 0.2 * (seconds - self._seconds)
-            self._messages += 0.2 * (messages - self._messages)
+            self._cycles.append((seconds, messages))
 
     def allowance(self, seconds: float) -> int:
-        if self._seconds <= 0:
+        usual = sorted(self._cycles, key=lambda cycle: cycle[0] / cycle[1])[:-1]
+        spent, messages = sum(cycle[0] for cycle in usual), sum(cycle[1] for cycle in usual)
+        if spent <= 0:
             return 2**31
-        return int(_BUSY_SHARE * min(seconds, _LONGEST_CYCLE) * self._messages / self._seconds)
+        return int(_BUSY_SHARE * min(seconds, _LONGEST_CYCLE) * messages / spent)

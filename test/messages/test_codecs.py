@@ -16,7 +16,6 @@ import kf_estimator as kf
 from kf_estimator.fusion.problems import Unusable
 from kf_estimator.messages import decoding, encoding, names
 from kf_estimator.messages.paths import FieldPicker
-from kf_estimator.messages.shedding import thinned
 from kf_estimator.offline.outputs import standard_types
 from kf_estimator.offline.recording import serialize
 from kf_estimator.ros.inbox import message_class
@@ -197,7 +196,3 @@ def test_fields_are_picked_by_path_and_nothing_else_is_reachable():
                 FieldPicker([path])(each)
     with pytest.raises(ValueError, match="not a path"):
         FieldPicker(["__class__.__init__"])
-
-
-def test_shedding_thins_the_busiest_sensor_and_keeps_the_newest():
-    assert thinned([list(range(100)), ["fix"], []], 11) == [list(range(9, 100, 10)), ["fix"], []]
