@@ -49,6 +49,17 @@ class TransformListener:
             self._has_rival = True
             self._pipeline.estimator.note(Problem.OTHER_BROADCASTER, f"{parent} -> {child}")
 
+    def _seek_rival(self, sample: list[bytes]) -> None:
+        """Decode one message of each layout, since a robot's many joints name our frame too."""
+        suspects = {
+            (len(data), child, data.rfind(child)): data
+            for data in sample
+            for child in self._children
+            if child in data and data not in self.sent
+        }
+        for data in suspects.values():
+            self._take(data)
+
     def check(self) -> None:
         """Call once a second."""
         self._read_static()
@@ -67,9 +78,7 @@ class TransformListener:
                 self._moving = Inbox(self._node, TF_MESSAGE, "/tf", qos(_DEPTH))
         elif not self._is_needed:
             sample = self._moving.drain()
-            for data in sample:
-                if any(child in data for child in self._children):
-                    self._take(data)
+            self._seek_rival(sample)
             is_busy = len(sample) == _DEPTH and self._quiet >= _QUIET_CHECKS
             if is_busy or not is_watched:
                 self._moving.close()

@@ -81,8 +81,9 @@ def test_another_broadcaster_of_our_transform_is_named(bench):
     assert "another broadcaster" not in process.log
 
     def rival():
-        edge = ("odom", "base_link", Transform(), time.time_ns())
-        bench.publisher("/tf", names.TF).publish(encoding.transforms([edge]))
+        for frames in (("odom", "base_link"), ("base_link", "head")):  # a joint, of the same size
+            edge = (*frames, Transform(), time.time_ns())
+            bench.publisher("/tf", names.TF).publish(encoding.transforms([edge]))
 
     bench.wait(lambda: "another broadcaster (odom -> base_link)" in process.log, rival, 10)
 
