@@ -189,20 +189,20 @@ def rows():
     with tempfile.TemporaryDirectory() as folder:
         for rate in (200, 1000):
             run = partial(ours, folder, rate)
-            floor, ekf, feeling, ukf, busy = medians(
+            floor, ekf, feeling, ukf, busy, prompt = medians(
                 partial(measure, [sys.executable, Path(__file__).with_name("floor_node.py")], rate),
                 run,
                 partial(run, parameters={"sensors": {**SENSORS, "imu": FEELING}}),
                 partial(run, parameters={"filter": "ukf"}),
                 partial(run, clock=True, busy_tf=True),
+                partial(run, parameters={"publish_on": "wheels"}),
             )
             yield Row(f"node, EKF, IMU at {rate} Hz", ekf.cpu, FLOOR, floor.cpu, "CPU")
             yield Row("… with its acceleration too", feeling.cpu, FLOOR, floor.cpu, "CPU")
             yield Row("… UKF", ukf.cpu, FLOOR, floor.cpu, "CPU")
             yield Row("… delay, p99", ekf.delay, FLOOR, floor.delay, "ms")
+            yield Row("… delay with `publish_on`", prompt.delay, FLOOR, floor.delay, "ms")
             yield Row("… with /clock and a busy /tf", busy.cpu, "without", ekf.cpu, "CPU")
-        prompt = run(parameters={"publish_on": "wheels"})
-        yield Row("… delay with `publish_on`", prompt.delay, FLOOR, floor.delay, "ms")
         yield Row("the node's memory", ekf.memory, FLOOR, floor.memory, "MiB")
         yield Row("start to first output", ekf.start, FLOOR, floor.start, "s")
         cold = run(environment={"KF_ESTIMATOR_CACHE": str(Path(folder, "empty"))}, window=0.5)
