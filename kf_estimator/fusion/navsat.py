@@ -1,6 +1,6 @@
 """GNSS fixes as positions in a filter's world, as robot_localization's navsat_transform gives them.
 
-One rotation about z and one shift tie a tangent plane to that world. They are fixed once.
+One rotation about z and one shift tie a tangent plane to that world. They are fixed at the start.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from kf_estimator.fusion.readings import GnssReading, ImuReading, PoseReading, i
 from kf_estimator.fusion.settings import SECOND, ConfigError, setting
 
 _EARTH_RADIUS = 6.371e6
+_SETTLING = 3 * SECOND  # a filter that has just started may not have heard its compass yet
+_LEAP = 0.2  # radians; more than the skew of two messages makes in a turn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +69,7 @@ class NavsatTransform:
         self._imu: ImuReading | None = None
         self._first_stamp: int | None = None
         self._datum: Datum | None = None
+        self._tied_at: int | None = None
         self._heading = 0.0
         self._offset = rot.ZERO  # the datum's place in the world
         self._yaw = 0.0
@@ -78,7 +81,7 @@ class NavsatTransform:
         if not (is_on_earth(*datum) and math.isfinite(datum.altitude + heading)):
             raise ValueError(f"{datum} with heading {heading} is no place on Earth")
         self._given, self._datum, self._heading = (datum, heading), datum, heading
-        self._offset, self._yaw = rot.ZERO, 0.0
+        self._offset, self._yaw, self._tied_at = rot.ZERO, 0.0, None
 
     @property
     def datum(self) -> Datum | None:
@@ -122,6 +125,8 @@ class NavsatTransform:
         is_due = fix.stamp - self._first_stamp >= self.settings.delay * SECOND
         if self._datum is None and is_due and not self.waiting_for():
             self._tie(fix)
+        elif self._tied_at is not None and fix.stamp - self._tied_at <= _SETTLING:
+            self._follow_a_leap()
         if self._datum is None or self.odometry is None:
             return None
         altitude = self._datum.altitude if math.isnan(fix.altitude) else fix.altitude
@@ -143,13 +148,23 @@ class NavsatTransform:
         assert self.odometry is not None
         return rot.rotate(self.odometry.orientation, self._mount(fix.frame, fix.stamp).translation)
 
-    def _tie(self, fix: GnssReading) -> None:
+    def _headings(self) -> tuple[float, float]:
+        """Return the base's heading on Earth, and in the world."""
         assert self.odometry is not None
         attitude: Quaternion = self.odometry.orientation
         if self._imu is not None and self._imu.orientation and not self.settings.use_odometry_yaw:
             mount = self._mount(self._imu.frame, self._imu.stamp).rotation
             attitude = rot.compose(self._imu.orientation, rot.inverse(mount))
-        self._heading, self._yaw = rot.heading(attitude), rot.heading(self.odometry.orientation)
+        return rot.heading(attitude), rot.heading(self.odometry.orientation)
+
+    def _follow_a_leap(self) -> None:
+        heading, yaw = self._headings()
+        if abs(math.remainder(yaw - heading - self._yaw + self._heading, math.tau)) > _LEAP:
+            self._heading, self._yaw = heading, yaw
+
+    def _tie(self, fix: GnssReading) -> None:
+        assert self.odometry is not None
+        (self._heading, self._yaw), self._tied_at = self._headings(), fix.stamp
         self._offset = rot.shifted(self.odometry.position, 1.0, self._lever(fix))
         self._datum = Datum(fix.latitude, fix.longitude, float(np.nan_to_num(fix.altitude)))
 

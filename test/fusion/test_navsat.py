@@ -67,3 +67,18 @@ def test_the_cartesian_frame_is_utm_in_a_given_zone_or_the_tangent_plane():
     own, next_zone = (started().grid(zone)[1].inverse().translation for zone in (None, (14, True)))
     assert own[0] == pytest.approx(500_000)  # 105° W is zone 13's central meridian
     assert next_zone[0] < 0
+
+
+@pytest.mark.parametrize(
+    ("when", "odometry_yaw", "imu_yaw", "world_heading"),
+    [(1, 0.6, 0.6, 0.0), (1, 1.0, 1.65, 0.6), (1, 3.0, 3.6 - math.tau, 0.6), (5, 0.6, 0.6, 0.6)],
+    ids=["the filter hears its compass late", "a turn", "a turn past pi", "too late"],
+)
+def test_a_heading_that_leaps_just_after_the_tie_is_taken_again(
+    when, odometry_yaw, imu_yaw, world_heading
+):
+    navsat = started(imu_yaw=0.6)
+    navsat.add_odometry(pose(when, orientation=quaternion(yaw=odometry_yaw), child_frame="base"))
+    navsat.add_imu(imu(when, orientation=quaternion(yaw=imu_yaw)))
+    expected = 10 * math.cos(world_heading), -10 * math.sin(world_heading), 0
+    assert navsat.add_fix(fix(when, east=10))[0] == pytest.approx(expected, abs=1e-3)
