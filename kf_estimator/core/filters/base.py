@@ -80,7 +80,7 @@ class Filter:
 
     @process.setter
     def process(self, process: ProcessModel) -> None:
-        if process is self.__dict__.get("_process"):
+        if process is getattr(self, "_process", None):  # touching __dict__ would slow each step
             return
         if not (isinstance(process, ProcessModel) and process.space.is_like(self._space)):
             raise ValueError(

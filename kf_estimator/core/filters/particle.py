@@ -18,7 +18,7 @@ from kf_estimator.core.linalg import add_scaled, all_finite, fill, square_root
 from kf_estimator.core.models.densities import Density, Distribution, normal_draws
 from kf_estimator.core.models.evaluation import evaluate_many
 from kf_estimator.core.models.process import ProcessModel
-from kf_estimator.core.native import Matrix, flat, kernel, scratch
+from kf_estimator.core.native import Matrix, direct, flat, kernel, scratch
 from kf_estimator.core.spaces import HIGH, LOW, STORED, plus
 
 MAX_PARTICLES = 10_000_000
@@ -219,9 +219,10 @@ class ParticleFilter(WeightedPointFilter):
                 drawn = generator.standard_normal(shape) @ square_root(process.noise)
             points, drawn = np.hstack([points, drawn]), None
         native, moved = process.native(process.domain), np.empty(self._points.shape)
+        points = np.ascontiguousarray(points, float)
 
         def move(rows: slice) -> None:
-            evaluate_many(native, points[rows], u, self.time, float(dt), moved[rows])
+            direct(evaluate_many)(native, points[rows], u, self.time, float(dt), moved[rows])
             if drawn is not None:
                 directly = np.eye(drawn.shape[1], self.space.dimension)
                 _scatter(moved[rows], self.space.layout, drawn[rows].T.copy(), directly)

@@ -30,7 +30,7 @@ from kf_estimator.core.models.evaluation import (
 )
 from kf_estimator.core.models.functions import Role
 from kf_estimator.core.models.measurement import MeasurementModel
-from kf_estimator.core.native import Matrix, Vector, call, kernel, scratch
+from kf_estimator.core.native import Matrix, Vector, call, direct, kernel, scratch
 from kf_estimator.core.results import DEGREES_OF_FREEDOM, LOG_LIKELIHOOD, NIS, WEIGHT
 from kf_estimator.core.spaces import BLOCK, minus, minus_each
 
@@ -97,11 +97,12 @@ class WeightedPointFilter(Filter):
         (model, z, u), size = evidence, evidence.model.space.dimension
         native = model.native(self.process.domain)
         images, log_likelihoods = np.empty((len(points), len(z))), np.empty(len(points))
+        points = np.ascontiguousarray(points, float)
 
         def weigh(number: int, rows: slice) -> int:
-            evaluate_many(native, points[rows], u, self.time, 0.0, images[rows])
+            direct(evaluate_many)(native, points[rows], u, self.time, 0.0, images[rows])
             if model.density is None:
-                return _weigh(log_likelihoods[rows], native, images[rows], z)
+                return direct(_weigh)(log_likelihoods[rows], native, images[rows], z)
             log_likelihoods[rows] = model.density.log_density(model.space.minus(z, images[rows]))
             return size
 

@@ -282,9 +282,8 @@ class BaseModel:
 
     def native(self, domain: Domain) -> NativeModel:
         """Return the model for compiled code, given a process's `domain`."""
-        if self._native is None or (
-            self._native_domain is not domain and self._native_domain != domain
-        ):
+        native = self._native
+        if native is None or (self._native_domain is not domain and self._native_domain != domain):
             native = self._build_native(domain)
             functions = (each for each in self._functions.values() if not isinstance(each, Routine))
             followed = tuple(each for each in functions if each.watches)
@@ -297,7 +296,7 @@ class BaseModel:
                 if read() is not value:
                     function.follow()
                     break
-        return self._native
+        return native
 
     def follow(self) -> bytes:
         # Takes up changes to what its functions read, and returns what its own numbers are now.
