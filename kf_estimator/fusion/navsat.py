@@ -159,7 +159,7 @@ class NavsatTransform:
 
     def _follow_a_leap(self) -> None:
         heading, yaw = self._headings()
-        if abs(math.remainder(yaw - heading - self._yaw + self._heading, math.tau)) > _LEAP:
+        if abs(rot.wrap(yaw - heading - self._yaw + self._heading)) > _LEAP:
             self._heading, self._yaw = heading, yaw
 
     def _tie(self, fix: GnssReading) -> None:

@@ -35,16 +35,21 @@ class TransformListener:
         if self._is_needed or self._frames.needs_moving_frames:
             self._read_static()
             self._moving = self._moving or Inbox(self._node, TF_MESSAGE, "/tf", qos(_DEPTH))
-            for data in self._moving.drain():
+            for data in self._of_others(self._moving.drain()):
                 self._take(data)
+
+    def _of_others(self, messages: list[bytes]) -> list[bytes]:
+        return [
+            data
+            for data in messages
+            if not (any(child in data for child in self._children) and data in self.sent)
+        ]
 
     def _read_static(self) -> None:
         for data in self._static.drain():
             self._take(data, is_static=True)
 
     def _take(self, data: bytes, is_static: bool = False) -> None:
-        if any(child in data for child in self._children) and data in self.sent:
-            return
         for parent, child, _, _ in self._pipeline.receive_transforms(data, is_static=is_static):
             self._has_rival = True
             self._pipeline.estimator.note(Problem.OTHER_BROADCASTER, f"{parent} -> {child}")
@@ -53,9 +58,9 @@ class TransformListener:
         """Decode one message of each layout, since a robot's many joints name our frame too."""
         suspects = {
             (len(data), child, data.rfind(child)): data
-            for data in sample
+            for data in self._of_others(sample)
             for child in self._children
-            if child in data and data not in self.sent
+            if child in data
         }
         for data in suspects.values():
             self._take(data)
