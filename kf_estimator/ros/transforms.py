@@ -32,8 +32,8 @@ class TransformListener:
 
     def read(self) -> None:
         """Call before each cycle."""
+        self._read_static()  # always, or a sensor's first reading would miss a mount that has come
         if self._is_needed or self._frames.needs_moving_frames:
-            self._read_static()
             self._moving = self._moving or Inbox(self._node, TF_MESSAGE, "/tf", qos(_DEPTH))
             for data in self._of_others(self._moving.drain()):
                 self._take(data)

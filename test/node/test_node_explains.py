@@ -102,6 +102,20 @@ def test_a_mount_that_comes_on_tf_is_used(bench):
     assert outputs[-1].twist.twist.angular.z == pytest.approx(-0.3, abs=0.01)
 
 
+def test_a_static_mount_serves_the_reading_right_behind_it(bench):
+    bench.start({"sensors": {"gyro": {"type": "imu", "topic": "imu"}}})
+    outputs = bench.listen("odometry/filtered")
+    bench.publisher("imu", names.IMU)
+    bench.publisher("/tf_static", names.TF, latched=True)
+    diagnostics = bench.listen("/diagnostics", DIAGNOSTICS)
+    bench.wait(lambda: diagnostics)  # by its first report the node has needed no transform
+
+    bench.send_mounts({"head": Transform(rotation=(1.0, 0.0, 0.0, 0.0))})
+    bench.send_now("imu", imu(0, rates=(0.0, 0.0, 0.3), frame="head"))
+    bench.wait(lambda: outputs, patience=10)
+    assert outputs[0].twist.twist.angular.z == pytest.approx(-0.3, abs=0.01)
+
+
 def test_under_overload_input_is_shed_and_counted_and_outputs_stay_even(bench):
     parameters = {
         "filter": "pf",
